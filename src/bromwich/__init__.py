@@ -1,0 +1,14 @@
+"""Large sparse linear differential-algebraic systems, solved by contour integration."""
+
+from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
+from bromwich.models.system import System
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyError",
+    "BromwichError",
+    "InputError",
+    "SingularPencilError",
+    "System",
+]

@@ -1,0 +1,130 @@
+"""Checked copies of the user's numbers, arrays and matrices."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from bromwich.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # a SciPy sparse array; SciPy ships no types
+
+EPS = float(np.finfo(float).eps)
+_MAX_INDEX = np.iinfo(np.int32).max
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A new, finite float64 or complex128 array."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill or drop them first")
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        if array.dtype == object and all(isinstance(v, numbers.Number) for v in array.flat):
+            array = np.real_if_close(array.astype(complex), tol=1e-300)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"{name} must be a regular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")
+    array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or inf")
+    return array
+
+
+def as_real_array(name: str, value: Any) -> Array:
+    """A new, finite float64 array."""
+    array = as_array(name, value)
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} must be real, got complex values")
+    return array
+
+
+def as_sparse(name: str, value: Any) -> Sparse:
+    """A new, finite CSC array: rows sorted, 32-bit indices, no duplicates, no stored zeros."""
+    if not sp.issparse(value):
+        return _from_dense(name, as_array(name, value))
+    if value.ndim != 2:
+        raise InputError(f"{name} must be a matrix, got shape {value.shape}")
+    if max(value.nnz, *value.shape) > _MAX_INDEX:
+        raise InputError(f"{name} has more than {_MAX_INDEX} rows or entries")
+    try:
+        copy = value.tocoo() if value.format in ("lil", "dok") else value.copy()
+        # Promote first: duplicates of a small integer type overflow when they are summed.
+        copy.data = copy.data.astype(complex if value.dtype.kind == "c" else float, copy=False)
+        if copy.format in ("csr", "csc"):
+            copy.check_format(full_check=True)
+        matrix = sp.csc_array(copy)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise InputError(f"{name} holds NaN or inf")
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _from_dense(name: str, array: Array) -> Sparse:
+    if array.ndim == 0:
+        array = array.reshape(1, 1)
+    if array.ndim != 2:
+        raise InputError(f"{name} must be a matrix, got shape {array.shape}")
+    columns, rows = np.nonzero(array.T)
+    starts = np.searchsorted(columns, np.arange(array.shape[1] + 1)).astype(np.int32)
+    return sp.csc_array((array[rows, columns], rows.astype(np.int32), starts), shape=array.shape)
+
+
+def to_dense(matrix: Any) -> Array:
+    """A dense view or copy of a matrix that may be sparse."""
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def as_number(name: str, value: Any, *, minimum: float = -np.inf, strict: bool = False) -> float:
+    """A finite real number that is at least `minimum`, or above it if `strict`."""
+    array = as_real_array(name, value)
+    if array.ndim != 0:
+        raise InputError(f"{name} must be one number, got shape {array.shape}")
+    number = float(array)
+    if number < minimum or (strict and number == minimum):
+        relation = "above" if strict else "at least"
+        raise InputError(f"{name} must be {relation} {minimum:g}, got {number:g}")
+    return number
+
+
+def as_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """A whole number that is at least `minimum`."""
+    number = as_number(name, value, minimum=minimum)
+    if number != int(number):
+        raise InputError(f"{name} must be a whole number, got {number:g}")
+    return int(number)
+
+
+def as_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """One of a few fixed words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def as_times(value: Any) -> Array:
+    """A non-empty vector of times, none of them negative."""
+    times = np.atleast_1d(as_real_array("t", value))
+    if times.ndim != 1 or times.size == 0:
+        raise InputError(f"t must be a time or a sequence of times, got shape {times.shape}")
+    if times.min() < 0:
+        raise InputError(f"t must not be negative, got {times.min():g}")
+    return times
+
+
+def as_window(value: Any) -> tuple[float, float]:
+    """A pair of times with 0 <= t0 <= t1."""
+    window = as_real_array("window", value)
+    if window.shape != (2,) or not 0 <= window[0] <= window[1]:
+        raise InputError(f"window must be (t0, t1) with 0 <= t0 <= t1, got {value!r}")
+    return float(window[0]), float(window[1])

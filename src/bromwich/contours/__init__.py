@@ -1,0 +1,1 @@
+"""Conformal maps, their placement, and quadrature rules."""

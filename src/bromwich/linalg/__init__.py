@@ -1,0 +1,1 @@
+"""Solves with ``zE - A``: sparse LU, shared Krylov solves, singular triplets."""

@@ -1,0 +1,165 @@
+"""The model ``E x' = A x + B u``, ``y = C x + D u``."""
+
+import copy
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from bromwich._arguments import Array, Sparse, as_array, as_sparse
+from bromwich.errors import InputError
+
+_Value = TypeVar("_Value")
+
+
+class System:
+    """The linear system ``E x' = A x + B u(t)``, ``y = C x + D u``.
+
+    A system is immutable, picklable and safe to share between threads. It copies its arguments.
+
+    Parameters
+    ----------
+    A : (n, n) sparse matrix or array_like
+        Real or complex; integers are promoted.
+    B : (n, m) sparse matrix or array_like, optional
+        A vector is one column. By default the system has no input.
+    C : (p, n) sparse matrix or array_like, optional
+        A vector is one row. The identity by default.
+    D : (p, m) array_like, optional
+        Zero by default.
+    E : (n, n) sparse matrix or array_like, optional
+        May be singular. The identity by default.
+
+    Raises
+    ------
+    InputError
+        If a matrix has the wrong shape, or holds NaN or inf.
+
+    Examples
+    --------
+    >>> import bromwich as bw
+    >>> bw.System(A=[[-1, 1], [1, -2]], B=[1, 0], E=[[1, 0], [0, 0]])
+    System(states=2, inputs=1, outputs=2, real)
+    """
+
+    __slots__ = ("_A", "_B", "_C", "_D", "_E", "__weakref__", "_lock", "_memory")
+
+    def __init__(self, A: Any, B: Any = None, C: Any = None, D: Any = None, E: Any = None) -> None:
+        self._A = as_sparse("A", A)
+        n = self._A.shape[0]
+        if self._A.shape != (n, n) or n == 0:
+            raise InputError(f"A must be square and not empty, got shape {self._A.shape}")
+        self._E = _identity(n) if E is None else as_sparse("E", E)
+        if self._E.shape != (n, n):
+            raise InputError(f"E must have the shape of A, {(n, n)}, got {self._E.shape}")
+        self._B = np.zeros((n, 0)) if B is None else _port_matrix("B", B, n, state_axis=0)
+        self._C = None if C is None else _port_matrix("C", C, n, state_axis=1)
+        shape = (n if self._C is None else self._C.shape[0], self._B.shape[1])
+        self._D = np.broadcast_to(0.0, shape) if D is None else _feedthrough(D, shape)
+        for matrix in (self._A, self._B, self._C, self._D, self._E):
+            _freeze(matrix)
+        self._memory: dict[Hashable, Any] = {}
+        self._lock = threading.RLock()
+
+    # Shallow copies, so that a change of sparsity pattern cannot reach the system either.
+    @property
+    def A(self) -> Sparse:
+        """The state matrix, as a read-only CSC array."""
+        return copy.copy(self._A)
+
+    @property
+    def E(self) -> Sparse:
+        """The mass matrix, as a read-only CSC array."""
+        return copy.copy(self._E)
+
+    @property
+    def B(self) -> Any:
+        """The input matrix, read-only; sparse if it was given sparse."""
+        return _view(self._B)
+
+    @property
+    def C(self) -> Any:
+        """The output matrix, read-only; dense if it was given dense."""
+        return _identity(self._A.shape[0]) if self._C is None else _view(self._C)
+
+    @property
+    def D(self) -> Array:
+        """The feedthrough matrix, as a read-only array."""
+        return self._D.view()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return System, (self._A, self._B, self._C, self._D if self._D.any() else None, self._E)
+
+    def __repr__(self) -> str:
+        outputs, inputs = self._D.shape
+        field = "real" if is_real(self) else "complex"
+        return f"System(states={self._A.shape[0]}, inputs={inputs}, outputs={outputs}, {field})"
+
+
+def as_system(value: Any) -> System:
+    """The argument itself, if it is a system."""
+    if not isinstance(value, System):
+        raise InputError(f"system must be a bromwich.System, got {type(value).__name__}")
+    return value
+
+
+def is_real(system: System) -> bool:
+    """Whether E, A and B are real, so that real data give a real state."""
+    return not any(matrix.dtype.kind == "c" for matrix in (system._E, system._A, system._B))
+
+
+def observes_state(system: System) -> bool:
+    """Whether C was left as the identity."""
+    return system._C is None
+
+
+def remembered(system: System, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+    """A fact about the system, computed once. It is not pickled."""
+    with system._lock:
+        if key not in system._memory:
+            system._memory[key] = compute()
+        return system._memory[key]
+
+
+def _identity(n: int) -> Sparse:
+    steps = np.arange(n + 1, dtype=np.int32)
+    return sp.csc_array((np.ones(n), steps[:-1], steps), shape=(n, n))
+
+
+def _port_matrix(name: str, value: Any, n: int, state_axis: int) -> Any:
+    if sp.issparse(value) and value.ndim == 2:
+        matrix = as_sparse(name, value)
+    else:
+        matrix = as_array(name, value)
+        if matrix.ndim < 2:
+            matrix = matrix.reshape((-1, 1) if state_axis == 0 else (1, -1))
+    if matrix.ndim != 2 or matrix.shape[state_axis] != n:
+        side = ("rows", "columns")[state_axis]
+        raise InputError(f"{name} must have {n} {side}, one for each state, got {matrix.shape}")
+    return matrix
+
+
+def _feedthrough(value: Any, shape: tuple[int, int]) -> Array:
+    matrix = as_array("D", value)
+    if matrix.ndim == 0 and matrix == 0:
+        return np.broadcast_to(0.0, shape)
+    if matrix.ndim < 2 and 1 in shape and matrix.size == shape[0] * shape[1]:
+        return matrix.reshape(shape)
+    if matrix.shape != shape:
+        raise InputError(f"D must have shape {shape}, outputs by inputs, got {matrix.shape}")
+    return matrix
+
+
+def _freeze(matrix: Any) -> None:
+    if sp.issparse(matrix):
+        matrix.has_canonical_format = True
+        for part in (matrix.data, matrix.indices, matrix.indptr):
+            part.flags.writeable = False
+    elif matrix is not None:
+        matrix.flags.writeable = False
+
+
+def _view(matrix: Any) -> Any:
+    return copy.copy(matrix) if sp.issparse(matrix) else matrix.view()

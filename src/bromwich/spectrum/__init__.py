@@ -1,0 +1,1 @@
+"""Where the eigenvalues are: enclosure, resolvent norm, index, Wong sequences."""

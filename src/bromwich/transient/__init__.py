@@ -1,0 +1,1 @@
+"""Initial value problems: time windows, error control, and the solution."""
