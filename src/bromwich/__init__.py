@@ -1,5 +1,6 @@
 """Large sparse linear differential-algebraic systems, solved by contour integration."""
 
+from bromwich import gallery, signals
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
 from bromwich.models.system import System
 
@@ -11,4 +12,6 @@ __all__ = [
     "InputError",
     "SingularPencilError",
     "System",
+    "gallery",
+    "signals",
 ]

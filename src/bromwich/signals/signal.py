@@ -1,0 +1,249 @@
+"""`Signal`, a sum of parts, and the conversion of a user's ``u`` to signals."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bromwich._arguments import Array, as_array, as_number, as_real_array
+from bromwich.errors import InputError
+from bromwich.signals.evaluation import mode_values, pointwise_values, record_values
+from bromwich.signals.parts import Function, Mode, Record, Transform
+from bromwich.signals.transforms import is_real_transform
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signal:
+    """One input ``u(t)``: zero before t = 0, and continuous from the right.
+
+    Signals come from the functions of `bromwich.signals`. They are immutable. They add to and
+    subtract from each other, numbers and plain functions of t, and scale by numbers.
+
+    Examples
+    --------
+    >>> from bromwich import signals
+    >>> pulse = 2 * (signals.step() - signals.step(at=1))
+    >>> pulse.delayed(3)([2, 3, 4])
+    array([0., 2., 0.])
+    """
+
+    _modes: tuple[Mode, ...] = ()
+    _records: tuple[Record, ...] = ()
+    _transforms: tuple[Transform, ...] = ()
+    _functions: tuple[Function, ...] = ()
+
+    __array_ufunc__ = None  # a NumPy scalar on the left defers to the reflected operators
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_modes", _merged(self._modes))
+        numbers = (p.derivatives if isinstance(p, Record) else p.weight for p in self._parts)
+        if not all(np.isfinite(entry).all() for entry in numbers):
+            raise InputError("the signal's coefficients overflow; rescale its values or its time")
+
+    @property
+    def _parts(self) -> list[Mode | Record | Transform | Function]:
+        return [*self._modes, *self._records, *self._transforms, *self._functions]
+
+    @property
+    def _is_real(self) -> bool:
+        """Whether the values are real, provided that those of the plain functions are."""
+        return self._is_real_but_for_functions and all(
+            part.weight.imag == 0 for part in self._functions
+        )
+
+    @property
+    def _is_real_but_for_functions(self) -> bool:
+        mirrored = {
+            replace(mode, weight=mode.weight.conjugate(), rate=mode.rate.conjugate())
+            for mode in self._modes
+        }
+        return (
+            mirrored == set(self._modes)
+            and all(record.derivatives.dtype.kind == "f" for record in self._records)
+            and all(map(is_real_transform, self._transforms))
+        )
+
+    def __call__(self, t: Any) -> Any:
+        """The value at a time, or an array of the values at an array of times.
+
+        An impulse counts as 0. A signal given by its transform is inverted numerically, and
+        raises `AccuracyError` where that does not converge.
+        """
+        times = as_real_array("t", t)
+        flat = times.ravel()
+        values: Array = np.zeros(flat.shape)
+        with np.errstate(all="ignore"):
+            for mode in self._modes:
+                values = values + mode_values(mode, flat)
+            for record in self._records:
+                values = values + record_values(record, flat)
+            for transform in self._transforms:
+                values = values + pointwise_values(transform, flat)
+            if self._is_real_but_for_functions:
+                values = values.real.copy()
+            for function in self._functions:
+                values = values + pointwise_values(function, flat)
+        if not np.isfinite(values).all():
+            raise InputError(f"the signal overflows at t = {flat[~np.isfinite(values)][0]:g}")
+        return values.reshape(times.shape) if times.ndim else values.item()
+
+    def delayed(self, tau: float) -> "Signal":
+        """The signal ``u(t - tau)``, which is zero before `tau`.
+
+        Parameters
+        ----------
+        tau : float
+            Not negative.
+
+        Returns
+        -------
+        Signal
+        """
+        tau = as_number("tau", tau, minimum=0)
+        return Signal(
+            tuple(replace(part, delay=part.delay + tau) for part in self._modes),
+            tuple(delayed_record(record, tau) for record in self._records),
+            tuple(replace(part, delay=part.delay + tau) for part in self._transforms),
+            tuple(replace(part, delay=part.delay + tau) for part in self._functions),
+        )
+
+    def __add__(self, other: Any) -> "Signal":
+        other = as_signal("a term added to a signal", other)
+        return Signal(
+            self._modes + other._modes,
+            self._records + other._records,
+            self._transforms + other._transforms,
+            self._functions + other._functions,
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Signal":
+        return self + -as_signal("a term subtracted from a signal", other)
+
+    def __rsub__(self, other: Any) -> "Signal":
+        return -self + other
+
+    def __neg__(self) -> "Signal":
+        return self * -1
+
+    def __pos__(self) -> "Signal":
+        return self
+
+    def __mul__(self, factor: Any) -> "Signal":
+        if callable(factor):
+            raise InputError(
+                "a signal can only be scaled by a number; write a product of two as a plain "
+                "function, such as lambda t: f(t) * g(t)"
+            )
+        factor = as_scalar("the factor of a signal", factor)
+        if factor == 0:
+            return Signal()
+        with np.errstate(over="ignore", invalid="ignore"):
+            records = tuple(Record(r.breaks, factor * r.derivatives) for r in self._records)
+        return Signal(
+            tuple(replace(part, weight=factor * part.weight) for part in self._modes),
+            records,
+            tuple(replace(p, weight=_narrow(factor * p.weight)) for p in self._transforms),
+            tuple(replace(p, weight=_narrow(factor * p.weight)) for p in self._functions),
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Signal":
+        divisor = as_scalar("the divisor of a signal", divisor)
+        if divisor == 0:
+            raise InputError("the divisor of a signal must not be 0")
+        return self * (1 / divisor)
+
+    def __repr__(self) -> str:
+        parts = self._parts
+        terms = [_describe(part) for part in parts[:6]]
+        if len(parts) > len(terms):
+            terms.append(f"{len(parts) - len(terms)} more")
+        return f"Signal({' + '.join(terms).replace('+ -', '- ') or 0})"
+
+
+def as_scalar(name: str, value: Any) -> complex:
+    """One finite number; a float unless it has an imaginary part."""
+    array = as_array(name, value)
+    if array.ndim != 0:
+        raise InputError(f"{name} must be one number, got shape {array.shape}")
+    return _narrow(array.item())
+
+
+def as_signal(name: str, value: Any) -> Signal:
+    """A signal from a signal, a plain function of t, or a constant."""
+    if isinstance(value, Signal):
+        return value
+    if not callable(value):
+        return Signal((Mode(as_scalar(name, value)),))
+    if getattr(value, "__module__", None) == "bromwich.signals.catalogue":
+        raise InputError(f"{name} is the function signals.{value.__name__}; call it for a signal")
+    return Signal(_functions=(Function(value),))
+
+
+def as_signals(u: Any, inputs: int) -> tuple[Signal, ...]:
+    """One signal for each of a system's inputs, from the argument ``u``."""
+    if u is None:
+        return (Signal(),) * inputs
+    is_sequence = isinstance(u, Sequence) and not isinstance(u, str | bytes)
+    if is_sequence or (not callable(u) and np.ndim(u) > 0):
+        entries = u if is_sequence else np.asanyarray(u)
+        if len(entries) != inputs:
+            raise _wrong_count(len(entries), inputs)
+        return tuple(as_signal(f"u[{j}]", entry) for j, entry in enumerate(entries))
+    signal = as_signal("u", u)
+    if inputs != 1 and (callable(u) or signal._modes):
+        raise _wrong_count(1, inputs)
+    return (signal,) * inputs
+
+
+def _wrong_count(given: int, inputs: int) -> InputError:
+    if inputs == 0:
+        return InputError("u is given, but the system has no input matrix B")
+    hint = "; for a record of samples use signals.sampled" if given > inputs + 2 else ""
+    return InputError(f"u must have one entry for each column of B, {inputs}, got {given}{hint}")
+
+
+def delayed_record(record: Record, tau: float) -> Record:
+    """The record, later by tau. Pieces that rounding shrinks to nothing are dropped."""
+    breaks = record.breaks + tau
+    kept = np.append(np.diff(breaks) > 0, True)
+    return Record(breaks[kept], record.derivatives[kept])
+
+
+def _narrow(number: complex) -> complex:
+    return float(number.real) if number.imag == 0 else complex(number)
+
+
+def _merged(modes: Iterable[Mode]) -> tuple[Mode, ...]:
+    weights: dict[tuple[complex, int, float], complex] = {}
+    for mode in modes:
+        shape = (_narrow(mode.rate), mode.power, mode.delay)
+        weights[shape] = weights.get(shape, 0.0) + mode.weight
+    return tuple(Mode(_narrow(weight), *shape) for shape, weight in weights.items() if weight != 0)
+
+
+def _describe(part: Mode | Record | Transform | Function) -> str:
+    if isinstance(part, Record):
+        return f"{len(part.breaks)} pieces from t={part.breaks[0]:g} to {part.breaks[-1]:g}"
+    s = f"(t - {part.delay:g})" if part.delay else "(t)"
+    if isinstance(part, Mode):
+        factors, time = [f"impulse{s}"] if part.power < 0 else [], s if part.delay else "t"
+        if part.power > 0:
+            factors.append(time if part.power == 1 else f"{time}^{part.power}/{part.power}!")
+        if part.rate != 0:
+            factors.append(f"exp({_number(part.rate)} {time})")
+        shape = " ".join(factors) or f"step{s}"
+    else:
+        name = getattr(part.function, "__name__", type(part.function).__name__)
+        shape = f"laplace[{name}]{s}" if isinstance(part, Transform) else f"{name}{s}"
+    return shape if part.weight == 1 else f"{_number(part.weight)} {shape}"
+
+
+def _number(value: complex) -> str:
+    if value.imag == 0:
+        return f"{value.real:g}"
+    return f"{value.imag:g}j" if value.real == 0 else f"({value:g})"
