@@ -1,0 +1,65 @@
+// What a sparse direct solver offers: analyse once, factorize many times, solve.
+#pragma once
+
+#include <array>
+#include <memory>
+#include <stdexcept>
+
+#include "sparse.hpp"
+
+namespace bromwich {
+
+// A zero pivot; for a Cholesky factorization, one that is not positive.
+struct Breakdown : std::runtime_error {
+  Breakdown() : std::runtime_error("the factorization broke down") {}
+};
+
+// The values of a matrix on the analysed pattern.
+struct Values {
+  const double* data;
+  bool is_complex;
+};
+
+// Threads may solve with one Factor at the same time.
+class Factor {
+ public:
+  virtual ~Factor() = default;
+  // x = M^{-1} b, or with the adjoint. Both have the matrix's scalar type and do not overlap.
+  virtual void solve(const double* b, double* x, bool adjoint) const = 0;
+  // Takes new values and keeps the old pivots, where the backend can. This may be unstable.
+  virtual bool refactorize(Values) { return false; }
+
+  double entries = 0;  // stored in the factors
+};
+
+// Threads may factorize with one Analysis at the same time.
+class Analysis {
+ public:
+  virtual ~Analysis() = default;
+  // `strict` asks for true partial pivoting, whatever the fill.
+  virtual std::unique_ptr<Factor> factorize(Values values, bool strict) const = 0;
+};
+
+#ifdef BROMWICH_SUITESPARSE
+
+// A fill-reducing symmetric permutation, with the cost of an LU that pivots on the diagonal.
+struct Ordering {
+  std::vector<Index> permutation;
+  double entries = 0;
+  double flops = 0;
+  Index missing_diagonal = 0;
+};
+
+Ordering minimum_degree(const Pattern& pattern);
+
+// Without an ordering, a backend finds its own.
+std::shared_ptr<Analysis> analyse_klu(std::shared_ptr<const Pattern>, const Ordering*);
+std::shared_ptr<Analysis> analyse_umfpack(std::shared_ptr<const Pattern>, const Ordering*);
+// For Hermitian positive definite matrices.
+std::shared_ptr<Analysis> analyse_cholmod(std::shared_ptr<const Pattern>, const Ordering*);
+
+std::array<int, 3> suitesparse_version();
+
+#endif
+
+}  // namespace bromwich

@@ -1,0 +1,411 @@
+// The Python face of the kernels. The Python package validates; here only sizes are checked.
+#include <pybind11/complex.h>
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "arnoldi.hpp"
+#include "convolution.hpp"
+#include "gershgorin.hpp"
+#include "hessenberg.hpp"
+#include "sketch.hpp"
+#include "sweep.hpp"
+
+namespace py = pybind11;
+using namespace bromwich;
+using namespace py::literals;
+
+namespace {
+
+template <class T>
+using In = py::array_t<T, py::array::c_style | py::array::forcecast>;
+template <class T>
+using Exact = py::array_t<T, py::array::c_style>;  // bound with noconvert, so never a copy
+
+void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+struct Unlocked {
+  Unlocked() {}
+  py::gil_scoped_release release;
+  FlushSubnormals flush;
+};
+
+// A Python object that may be dropped on a thread without the GIL.
+using Held = std::shared_ptr<py::object>;
+Held hold(py::object object) {
+  return Held(new py::object(std::move(object)), [](py::object* held) {
+    const py::gil_scoped_acquire acquire;
+    delete held;
+  });
+}
+
+// A SciPy CSC matrix, kept alive.
+struct HeldMatrix {
+  Matrix view;
+  Held arrays;
+
+  explicit HeldMatrix(const py::object& matrix) {
+    const In<Index> starts(matrix.attr("indptr")), rows(matrix.attr("indices"));
+    const py::array data(matrix.attr("data"));
+    const bool is_complex = data.dtype().kind() == 'c';
+    const py::array values = is_complex ? py::array(In<Complex>(data)) : In<double>(data);
+    const auto shape = matrix.attr("shape").cast<std::pair<Size, Size>>();
+    require(shape.first == shape.second && starts.size() == shape.first + 1, "not square");
+    require(matrix.attr("format").cast<std::string>() == "csc" &&
+                matrix.attr("has_canonical_format").cast<bool>(),
+            "not a canonical CSC matrix");
+    view = {static_cast<Index>(shape.first), starts.data(), rows.data(),
+            static_cast<const double*>(values.data()), is_complex};
+    arrays = hold(py::make_tuple(starts, rows, values));
+  }
+};
+
+py::array copy_of(const double* data, Size length, bool is_complex) {
+  if (is_complex) return Exact<Complex>(length, reinterpret_cast<const Complex*>(data));
+  return Exact<double>(length, data);
+}
+
+// A backend written in Python: factorize(values, strict) gives (solve, entries), or None.
+class CallbackFactor : public Factor {
+ public:
+  CallbackFactor(py::object solve, Size n, bool is_complex)
+      : solve_(hold(std::move(solve))), n_(n), is_complex_(is_complex) {}
+
+  void solve(const double* b, double* x, bool adjoint) const override {
+    const py::gil_scoped_acquire acquire;
+    const py::object result = (*solve_)(copy_of(b, n_, is_complex_), adjoint);
+    const py::array values = is_complex_ ? py::array(In<Complex>(result)) : In<double>(result);
+    require(values.size() == n_, "the backend returned a vector of the wrong size");
+    std::copy_n(static_cast<const double*>(values.data()), is_complex_ ? 2 * n_ : n_, x);
+  }
+
+ private:
+  Held solve_;
+  Size n_;
+  bool is_complex_;
+};
+
+class CallbackAnalysis : public Analysis {
+ public:
+  CallbackAnalysis(const Pattern& pattern, py::object factorize)
+      : factorize_(hold(std::move(factorize))), n_(pattern.n), entries_(pattern.entries()) {}
+
+  std::unique_ptr<Factor> factorize(Values values, bool strict) const override {
+    const py::gil_scoped_acquire acquire;
+    const py::object result =
+        (*factorize_)(copy_of(values.data, entries_, values.is_complex), strict);
+    if (result.is_none()) throw Breakdown();
+    const py::tuple parts(result);
+    auto factor = std::make_unique<CallbackFactor>(parts[0], n_, values.is_complex);
+    factor->entries = parts[1].cast<double>();
+    return factor;
+  }
+
+ private:
+  Held factorize_;
+  Size n_, entries_;
+};
+
+std::shared_ptr<Terms> make_terms(const std::vector<HeldMatrix>& matrices,
+                                  std::shared_ptr<Pattern> support) {
+  std::vector<Matrix> views;
+  for (const HeldMatrix& matrix : matrices) views.push_back(matrix.view);
+  const Unlocked unlocked;
+  // The deleter keeps the matrices alive.
+  return {new Terms(std::move(views), std::move(support)),
+          [matrices](Terms* terms) { delete terms; }};
+}
+
+void require_coefficients(const Terms& terms, const std::vector<Complex>& coefficients) {
+  require(coefficients.size() == terms.matrices().size(), "one coefficient for each term");
+}
+
+template <class T>
+py::array assemble(const Terms& terms, const std::vector<Complex>& coefficients) {
+  require_coefficients(terms, coefficients);
+  Exact<T> values(terms.pattern()->entries());
+  {
+    const Unlocked unlocked;
+    terms.assemble(coefficients.data(), values.mutable_data());
+  }
+  return values;
+}
+
+template <class T>
+py::tuple solve(const Factorization& factorization, const In<T>& b, bool adjoint,
+                std::optional<Refinement> refinement) {
+  require(b.size() == factorization.terms().n(), "the right-hand side has the wrong size");
+  Exact<T> x(b.size());
+  SolveQuality quality;
+  {
+    const Unlocked unlocked;
+    if (refinement) {
+      quality = factorization.refined_solve(b.data(), x.mutable_data(), adjoint, *refinement);
+    } else {
+      factorization.solve(b.data(), x.mutable_data(), adjoint);
+    }
+  }
+  return py::make_tuple(x, quality);
+}
+
+template <class T>
+Hessenberg<T> hessenberg(const Exact<T>& columns, Size order, Size band) {
+  require(columns.ndim() == 2 && 0 < order && order <= columns.shape(0) &&
+              order < columns.shape(1) && band > 0,
+          "bad order");
+  return {columns.data(), columns.shape(1), order, band};
+}
+
+template <class T>
+void bind_for_scalar(py::module_& module) {
+  module.def(
+      "arnoldi",
+      [](const Operator& op, Exact<T> basis, Exact<T> columns, Size first, Size last, Size band) {
+        hessenberg(columns, last, band);
+        require(basis.ndim() == 2 && basis.shape(1) == op.n() && basis.shape(0) > last &&
+                    first >= 0 && band >= 2,
+                "bad basis");
+        const Unlocked unlocked;
+        const ArnoldiProgress progress = arnoldi(op, basis.mutable_data(), columns.mutable_data(),
+                                                 columns.shape(1), first, last, band);
+        return std::make_pair(progress.steps, progress.error);
+      },
+      "op"_a, "basis"_a.noconvert(), "columns"_a.noconvert(), "first"_a, "last"_a, "band"_a);
+  module.def(
+      "cayley_power",
+      [](const Operator& op, Exact<T> vector, double scale, Size steps) {
+        require(vector.size() == op.n(), "bad vector");
+        const Unlocked unlocked;
+        return cayley_power(op, vector.mutable_data(), scale, steps);
+      },
+      "op"_a, "vector"_a.noconvert(), "scale"_a, "steps"_a);
+  module.def(
+      "shifted_solves",
+      [](Exact<T> columns, Size order, Size band, In<Complex> diagonals, In<Complex> scales) {
+        const Hessenberg<T> H = hessenberg(columns, order, band);
+        require(diagonals.size() == scales.size(), "one scale for each diagonal");
+        Exact<Complex> solutions({scales.size(), order});
+        {
+          const Unlocked unlocked;
+          shifted_solves(H, diagonals.data(), scales.data(), scales.size(),
+                         solutions.mutable_data());
+        }
+        return solutions;
+      },
+      "columns"_a.noconvert(), "order"_a, "band"_a, "diagonals"_a, "scales"_a);
+  module.def(
+      "polynomial_growth",
+      [](Exact<T> columns, Size order, In<Complex> points, In<double> limits) {
+        const Hessenberg<T> H = hessenberg(columns, order, order);
+        require(points.size() == limits.size(), "one limit for each point");
+        Exact<double> growth(points.size());
+        {
+          const Unlocked unlocked;
+          polynomial_growth(H, points.data(), limits.data(), points.size(), growth.mutable_data());
+        }
+        return growth;
+      },
+      "columns"_a.noconvert(), "order"_a, "points"_a, "limits"_a);
+  module.def(
+      "accumulate",
+      [](In<Complex> vectors, In<Complex> weights, Exact<T> sums, int workers) {
+        require(vectors.ndim() == 2 && weights.ndim() == 2 && sums.ndim() == 2 && workers > 0 &&
+                    weights.shape(0) == vectors.shape(0) && sums.shape(0) == weights.shape(1) &&
+                    sums.shape(1) == vectors.shape(1),
+                "the shapes do not match");
+        const Unlocked unlocked;
+        accumulate(vectors.data(), vectors.shape(0), vectors.shape(1), weights.data(),
+                   weights.shape(1), sums.mutable_data(), workers);
+      },
+      "vectors"_a, "weights"_a, "sums"_a.noconvert(), "workers"_a);
+  module.def(
+      "sketch",
+      [](Exact<T> vectors, In<float> signs) {
+        require(vectors.ndim() == 2 && signs.size() == 2 * vectors.shape(1), "bad shapes");
+        Exact<T> images({vectors.shape(0), kSketchLength});
+        {
+          const Unlocked unlocked;
+          sketch(vectors.data(), vectors.shape(0), vectors.shape(1), signs.data(),
+                 images.mutable_data());
+        }
+        return images;
+      },
+      "vectors"_a.noconvert(), "signs"_a);
+}
+
+void bind_matrices(py::module_& module) {
+  py::class_<HeldMatrix>(module, "Matrix")
+      .def(py::init<py::object>())
+      .def(
+          "asymmetry",
+          [](const HeldMatrix& self, double limit) { return asymmetry(self.view, limit); },
+          py::call_guard<Unlocked>());
+
+  py::class_<Pattern, std::shared_ptr<Pattern>>(module, "Pattern")
+      .def_readonly("n", &Pattern::n)
+      .def_property_readonly("entries", &Pattern::entries)
+      .def_property_readonly(
+          "starts",
+          [](const Pattern& self) { return Exact<Index>(self.n + 1, self.starts.data()); })
+      .def_property_readonly("rows", [](const Pattern& self) {
+        return Exact<Index>(self.entries(), self.rows.data());
+      });
+
+  py::class_<Terms, std::shared_ptr<Terms>>(module, "Terms")
+      .def(py::init(&make_terms))
+      .def_property_readonly(
+          "pattern",
+          [](const Terms& self) { return std::const_pointer_cast<Pattern>(self.pattern()); })
+      .def("assemble",
+           [](const Terms& self, const std::vector<Complex>& coefficients, bool is_complex) {
+             return (is_complex ? assemble<Complex> : assemble<double>)(self, coefficients);
+           })
+      .def("magnitude_product", [](const Terms& self, const std::vector<Complex>& coefficients,
+                                   In<double> x, bool transpose) {
+        require_coefficients(self, coefficients);
+        require(x.size() == self.n(), "bad vector");
+        Exact<double> y(self.n());
+        {
+          const Unlocked unlocked;
+          self.magnitude_product(coefficients.data(), transpose, x.data(), y.mutable_data());
+        }
+        return y;
+      });
+
+  module.def("range_bounds", [](const HeldMatrix& matrix, const HeldMatrix& adjoint,
+                                In<double> masses, In<Complex> turns) {
+    require(adjoint.view.n == matrix.view.n && masses.size() == matrix.view.n, "bad sizes");
+    Exact<double> bounds(turns.size());
+    {
+      const Unlocked unlocked;
+      range_bounds(matrix.view, adjoint.view, masses.data(), turns.data(), turns.size(),
+                   bounds.mutable_data());
+    }
+    return bounds;
+  });
+}
+
+void bind_backends(py::module_& module) {
+  py::register_exception<Breakdown>(module, "Breakdown", PyExc_ArithmeticError);
+  py::class_<Analysis, std::shared_ptr<Analysis>>(module, "Analysis");
+  module.def("analyse_with", [](const Pattern& pattern, py::object factorize) {
+    return std::shared_ptr<Analysis>(new CallbackAnalysis(pattern, std::move(factorize)));
+  });
+#ifdef BROMWICH_SUITESPARSE
+  module.attr("suitesparse_version") = py::tuple(py::cast(suitesparse_version()));
+  py::class_<Ordering>(module, "Ordering")
+      .def_readonly("entries", &Ordering::entries)
+      .def_readonly("flops", &Ordering::flops)
+      .def_readonly("missing_diagonal", &Ordering::missing_diagonal);
+  module.def("minimum_degree", &minimum_degree, py::call_guard<Unlocked>());
+  for (const auto& [name, analyse] :
+       {std::pair{"analyse_klu", &analyse_klu}, std::pair{"analyse_umfpack", &analyse_umfpack},
+        std::pair{"analyse_cholmod", &analyse_cholmod}}) {
+    module.def(
+        name,
+        [analyse = analyse](std::shared_ptr<Pattern> pattern, const Ordering* ordering) {
+          return analyse(std::move(pattern), ordering);
+        },
+        py::call_guard<Unlocked>());
+  }
+#else
+  module.attr("suitesparse_version") = py::none();
+#endif
+}
+
+void bind_solves(py::module_& module) {
+  py::class_<Refinement>(module, "Refinement").def(py::init<double, bool>());
+  py::class_<SolveQuality>(module, "SolveQuality")
+      .def_readonly("first", &SolveQuality::first)
+      .def_readonly("error", &SolveQuality::error)
+      .def_readonly("backward", &SolveQuality::backward)
+      .def_property_readonly("stable", &SolveQuality::stable);
+
+  py::class_<Factorization>(module, "Factorization")
+      .def(py::init([](std::shared_ptr<Terms> terms, const Analysis& analysis,
+                       std::vector<Complex> coefficients, bool is_complex, bool strict) {
+        const Unlocked unlocked;
+        auto factorization = std::make_unique<Factorization>(std::move(terms), is_complex);
+        factorization->factorize(analysis, std::move(coefficients), strict);
+        return factorization;
+      }))
+      .def_property_readonly("entries", &Factorization::entries)
+      .def("solve", [](const Factorization& self, const py::array& b, bool adjoint,
+                       std::optional<Refinement> refinement) {
+        return self.is_complex() ? solve<Complex>(self, b, adjoint, refinement)
+                                 : solve<double>(self, b, adjoint, refinement);
+      });
+
+  py::class_<Operator>(module, "Operator")
+      .def(py::init([](const Factorization& factorization, std::optional<Refinement> refinement) {
+             return Operator{&factorization, refinement, nullptr};
+           }),
+           py::keep_alive<1, 2>())
+      .def(py::init([](const HeldMatrix& adjoint) { return Operator{nullptr, {}, &adjoint.view}; }),
+           py::keep_alive<1, 2>());
+
+  py::class_<Sweep>(module, "Sweep")
+      .def(py::init<std::shared_ptr<Terms>, std::shared_ptr<Analysis>, int>())
+      .def(
+          "solve",
+          [](Sweep& self, In<Complex> nodes, In<Complex> sources, Refinement refinement,
+             Exact<Complex> solutions) {
+            require(sources.ndim() == 2 && sources.shape(1) == self.n() &&
+                        solutions.size() == nodes.size() * sources.size(),
+                    "bad shapes");
+            Exact<double> errors({nodes.size(), sources.shape(0)});
+            {
+              const Unlocked unlocked;
+              self.solve(nodes.data(), nodes.size(), sources.data(), sources.shape(0), refinement,
+                         solutions.mutable_data(), errors.mutable_data());
+            }
+            return errors;
+          },
+          "nodes"_a, "sources"_a, "refinement"_a, "solutions"_a.noconvert());
+}
+
+void bind_convolutions(py::module_& module) {
+  module.def("phi", [](In<Complex> arguments, int order) {
+    require(order >= 0, "bad order");
+    Exact<Complex> values(
+        py::array::ShapeContainer(arguments.shape(), arguments.shape() + arguments.ndim()));
+    {
+      const Unlocked unlocked;
+      std::vector<Complex> phi(order + 1);
+      const Size count = arguments.size();
+      for (Size i = 0; i < count; ++i) {
+        phi_functions(arguments.data()[i], order, phi.data());
+        values.mutable_data()[i] = phi[order];
+      }
+    }
+    return values;
+  });
+  module.def("convolve", [](In<double> breaks, In<Complex> derivatives, In<double> starts,
+                            In<double> ends, In<Complex> rates, int workers) {
+    require(derivatives.ndim() == 2 && derivatives.shape(0) == breaks.size() &&
+                derivatives.size() > 0 && starts.size() == ends.size() && workers > 0,
+            "bad shapes");
+    Exact<Complex> integrals({rates.size(), ends.size()});
+    {
+      const Unlocked unlocked;
+      const Piecewise u{breaks.data(), derivatives.data(), breaks.size(),
+                        static_cast<int>(derivatives.shape(1))};
+      convolve(u, starts.data(), ends.data(), ends.size(), rates.data(), rates.size(),
+               integrals.mutable_data(), workers);
+    }
+    return integrals;
+  });
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_core, module) {
+  bind_matrices(module);
+  bind_backends(module);
+  bind_solves(module);
+  bind_convolutions(module);
+  bind_for_scalar<double>(module);
+  bind_for_scalar<Complex>(module);
+}

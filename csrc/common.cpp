@@ -1,0 +1,58 @@
+#include "common.hpp"
+
+namespace bromwich {
+
+BROMWICH_VECTORIZED double dot(const double* x, const double* y, Size n) {
+  constexpr int kLanes = 16;
+  double lanes[kLanes] = {};
+  Size i = 0;
+  for (; i + kLanes <= n; i += kLanes) {
+    for (int k = 0; k < kLanes; ++k) lanes[k] += x[i + k] * y[i + k];
+  }
+  double sum = 0;
+  for (; i < n; ++i) sum += x[i] * y[i];
+  for (double lane : lanes) sum += lane;
+  return sum;
+}
+
+BROMWICH_VECTORIZED Complex dot(const Complex* x, const Complex* y, Size n) {
+  const double* a = as_doubles(x);
+  const double* b = as_doubles(y);
+  double re = 0, im = 0;
+#pragma omp simd reduction(+ : re, im)
+  for (Size i = 0; i < n; ++i) {
+    re += a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1];
+    im += a[2 * i] * b[2 * i + 1] - a[2 * i + 1] * b[2 * i];
+  }
+  return {re, im};
+}
+
+BROMWICH_VECTORIZED void add_scaled(double a, const double* x, double* y, Size n) {
+#pragma omp simd
+  for (Size i = 0; i < n; ++i) y[i] += a * x[i];
+}
+
+BROMWICH_VECTORIZED void add_scaled(Complex a, const Complex* x, Complex* y, Size n) {
+  const double* from = as_doubles(x);
+  double* to = as_doubles(y);
+  const double re = a.real(), im = a.imag();
+#pragma omp simd
+  for (Size i = 0; i < n; ++i) {
+    to[2 * i] += re * from[2 * i] - im * from[2 * i + 1];
+    to[2 * i + 1] += re * from[2 * i + 1] + im * from[2 * i];
+  }
+}
+
+double norm(const double* x, Size n) {
+  const double sum = dot(x, x, n);
+  if (std::isnan(sum)) return kInfinity;
+  if (sum > 1e-250 && sum < 1e250) return std::sqrt(sum);
+  double largest = 0;
+  for (Size i = 0; i < n; ++i) largest = std::max(largest, std::abs(x[i]));
+  if (largest == 0 || largest == kInfinity) return largest;
+  double scaled = 0;
+  for (Size i = 0; i < n; ++i) scaled += squared(x[i] / largest);
+  return largest * std::sqrt(scaled);
+}
+
+}  // namespace bromwich

@@ -1,0 +1,133 @@
+// Scalar types, vector primitives and threads, shared by every kernel.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <complex>
+#include <cstddef>
+#include <cstdint>
+#include <exception>
+#include <limits>
+#include <thread>
+#include <type_traits>
+#include <vector>
+
+#if defined(__SSE2__)
+#include <xmmintrin.h>
+#endif
+
+// Compiles a function twice and picks the AVX2 copy at load time, so that wheels stay portable.
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && \
+    __GNUC__ >= 12
+#define BROMWICH_VECTORIZED __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define BROMWICH_VECTORIZED
+#endif
+
+namespace bromwich {
+
+using Complex = std::complex<double>;
+using Index = std::int32_t;
+using Size = std::ptrdiff_t;
+
+template <class T>
+constexpr bool kIsComplex = std::is_same_v<T, Complex>;
+
+constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+// Products without the NaN recovery of std::complex, which keeps loops from being vectorized.
+inline double times(double a, double b) { return a * b; }
+inline Complex times(double a, Complex b) { return {a * b.real(), a * b.imag()}; }
+inline Complex times(Complex a, double b) { return times(b, a); }
+inline Complex times(Complex a, Complex b) {
+  return {a.real() * b.real() - a.imag() * b.imag(), a.real() * b.imag() + a.imag() * b.real()};
+}
+
+inline double conjugate(double a) { return a; }
+inline Complex conjugate(Complex a) { return std::conj(a); }
+
+inline double squared(double a) { return a * a; }
+inline double squared(Complex a) { return a.real() * a.real() + a.imag() * a.imag(); }
+
+// Within a factor sqrt(2) of the modulus, without a square root.
+inline double rough_abs(double a) { return std::abs(a); }
+inline double rough_abs(Complex a) { return std::abs(a.real()) + std::abs(a.imag()); }
+
+template <class T>
+T narrow(Complex value) {
+  if constexpr (kIsComplex<T>) {
+    return value;
+  } else {
+    return value.real();
+  }
+}
+
+template <class T>
+double* as_doubles(T* values) {
+  return reinterpret_cast<double*>(values);
+}
+template <class T>
+const double* as_doubles(const T* values) {
+  return reinterpret_cast<const double*>(values);
+}
+
+// x^H y
+double dot(const double* x, const double* y, Size n);
+Complex dot(const Complex* x, const Complex* y, Size n);
+
+// y += a x
+void add_scaled(double a, const double* x, double* y, Size n);
+void add_scaled(Complex a, const Complex* x, Complex* y, Size n);
+
+// The 2-norm, free of overflow and underflow. NaN gives infinity.
+double norm(const double* x, Size n);
+inline double norm(const Complex* x, Size n) { return norm(as_doubles(x), 2 * n); }
+
+// Solutions that decay along a chain pass through subnormal numbers, which cost a hundred cycles
+// each. While an object of this type lives, its thread treats them as zero.
+class FlushSubnormals {
+ public:
+  FlushSubnormals(const FlushSubnormals&) = delete;
+  FlushSubnormals& operator=(const FlushSubnormals&) = delete;
+#if defined(__SSE2__)
+  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  unsigned saved_;
+#else
+  FlushSubnormals() {}
+#endif
+};
+
+// Runs work(0), ..., work(workers - 1) side by side, and rethrows the first failure.
+template <class Work>
+void run_threads(int workers, const Work& work) {
+  workers = std::max(workers, 1);
+  std::vector<std::exception_ptr> failures(workers);
+  auto guarded = [&](int worker) {
+    try {
+      FlushSubnormals flush;
+      work(worker);
+    } catch (...) {
+      failures[worker] = std::current_exception();
+    }
+  };
+  std::vector<std::thread> threads;
+  threads.reserve(workers);
+  for (int worker = 1; worker < workers; ++worker) {
+    try {
+      threads.emplace_back(guarded, worker);
+    } catch (const std::exception&) {
+      guarded(worker);  // the system has no thread to spare
+    }
+  }
+  guarded(0);
+  for (auto& thread : threads) thread.join();
+  for (auto& failure : failures) {
+    if (failure) std::rethrow_exception(failure);
+  }
+}
+
+}  // namespace bromwich

@@ -1,0 +1,91 @@
+#include "factorization.hpp"
+
+namespace bromwich {
+namespace {
+
+constexpr int kMaxCorrections = 8;
+
+}  // namespace
+
+std::unique_ptr<double[]> Factorization::assemble() const {
+  const Size entries = terms_->pattern()->entries();
+  std::unique_ptr<double[]> values(new double[is_complex_ ? 2 * entries : entries]);
+  if (is_complex_) {
+    terms_->assemble(coefficients_.data(), reinterpret_cast<Complex*>(values.get()));
+  } else {
+    terms_->assemble(coefficients_.data(), values.get());
+  }
+  return values;
+}
+
+void Factorization::factorize(const Analysis& analysis, std::vector<Complex> coefficients,
+                              bool strict) {
+  if (coefficients.size() != terms_->matrices().size()) {
+    throw std::invalid_argument("one coefficient is needed for each term");
+  }
+  coefficients_ = std::move(coefficients);
+  factor_.reset();
+  factor_ = analysis.factorize({assemble().get(), is_complex_}, strict);
+}
+
+bool Factorization::refactorize(std::vector<Complex> coefficients) {
+  if (!factor_) return false;
+  coefficients_ = std::move(coefficients);
+  return factor_->refactorize({assemble().get(), is_complex_});
+}
+
+template <class T>
+double Factorization::backward_error(const T* b, const T* x, const T* residual,
+                                     bool adjoint) const {
+  const Index n = terms_->n();
+  double largest = 0;
+  for (Index i = 0; i < n; ++i) largest = std::max(largest, rough_abs(x[i]));
+  std::vector<double> sizes(n, 0.0);
+  for (std::size_t term = 0; term < coefficients_.size(); ++term) {
+    add_scaled(std::abs(coefficients_[term]) * largest, terms_->line_sums(term, adjoint).data(),
+               sizes.data(), n);
+  }
+  double worst = 0;
+  for (Index i = 0; i < n; ++i) {
+    const double size = sizes[i] + rough_abs(b[i]);
+    if (rough_abs(residual[i]) > worst * size) worst = rough_abs(residual[i]) / size;
+  }
+  return worst;
+}
+
+template <class T>
+SolveQuality Factorization::refined_solve(const T* b, T* x, bool adjoint,
+                                          Refinement refinement) const {
+  const Index n = terms_->n();
+  std::vector<T> residual(n), correction(n);
+  solve(b, x, adjoint);
+  SolveQuality quality;
+  for (int step = 0; step < kMaxCorrections; ++step) {
+    if (refinement.extended && !adjoint) {
+      terms_->extended_residual(coefficients_.data(), b, x, residual.data());
+    } else {
+      terms_->residual(coefficients_.data(), adjoint, b, x, residual.data());
+    }
+    solve(residual.data(), correction.data(), adjoint);
+    const double size = norm(x, n), change = norm(correction.data(), n);
+    if (size == kInfinity || change == kInfinity) return {kInfinity, kInfinity, kInfinity};
+    const double previous = step == 0 ? kInfinity : quality.error;
+    quality.error = change == 0 ? 0 : change / size;
+    quality.backward = backward_error(b, x, residual.data(), adjoint);
+    if (step == 0) quality.first = quality.error;
+    add_scaled(T(1), correction.data(), x, n);
+    if (quality.error <= refinement.goal && quality.stable()) break;
+    if (quality.error > 0.3 * previous) {
+      // Rounding noise is all that is left; one draw of it may be small by chance.
+      quality.error = std::max(quality.error, previous);
+      break;
+    }
+  }
+  return quality;
+}
+
+template SolveQuality Factorization::refined_solve(const double*, double*, bool, Refinement) const;
+template SolveQuality Factorization::refined_solve(const Complex*, Complex*, bool,
+                                                   Refinement) const;
+
+}  // namespace bromwich

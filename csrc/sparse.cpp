@@ -1,0 +1,133 @@
+#include "sparse.hpp"
+
+namespace bromwich {
+namespace {
+
+Pattern unite(const Pattern& left, const Matrix& right) {
+  Pattern both{left.n, std::vector<Index>(left.n + 1, 0), {}};
+  const Size most = left.entries() + right.starts[right.n];
+  if (most > std::numeric_limits<Index>::max()) throw std::length_error("too many entries");
+  both.rows.resize(most);
+  Index* end = both.rows.data();
+  for (Index j = 0; j < left.n; ++j) {
+    end = std::set_union(left.rows.data() + left.starts[j], left.rows.data() + left.starts[j + 1],
+                         right.rows + right.starts[j], right.rows + right.starts[j + 1], end);
+    both.starts[j + 1] = static_cast<Index>(end - both.rows.data());
+  }
+  both.rows.resize(both.starts.back());
+  return both;
+}
+
+std::vector<Index> locate(const Pattern& pattern, const Matrix& matrix) {
+  std::vector<Index> positions(matrix.starts[matrix.n]);
+  for (Index j = 0; j < matrix.n; ++j) {
+    Index q = pattern.starts[j];
+    for (Index p = matrix.starts[j]; p < matrix.starts[j + 1]; ++p) {
+      while (pattern.rows[q] != matrix.rows[p]) ++q;
+      positions[p] = q;
+    }
+  }
+  return positions;
+}
+
+}  // namespace
+
+Terms::Terms(std::vector<Matrix> matrices, std::shared_ptr<const Pattern> support)
+    : matrices_(std::move(matrices)) {
+  const Index n = matrices_.at(0).n;
+  Pattern united = support ? *support : Pattern{n, std::vector<Index>(n + 1, 0), {}};
+  for (const Matrix& matrix : matrices_) {
+    if (matrix.n != united.n) throw std::invalid_argument("the terms differ in size");
+    united = unite(united, matrix);
+  }
+  const bool covered = support && support->entries() == united.entries();
+  pattern_ = covered ? support : std::make_shared<const Pattern>(std::move(united));
+  for (const Matrix& matrix : matrices_) {
+    positions_.push_back(locate(*pattern_, matrix));
+    std::vector<double>& row_sums = row_sums_.emplace_back(n, 0.0);
+    std::vector<double>& column_sums = column_sums_.emplace_back(n, 0.0);
+    matrix.visit<Complex>([&](const auto* entries) {
+      for (Index j = 0; j < n; ++j) {
+        for (Index p = matrix.starts[j]; p < matrix.starts[j + 1]; ++p) {
+          row_sums[matrix.rows[p]] += rough_abs(entries[p]);
+          column_sums[j] += rough_abs(entries[p]);
+        }
+      }
+    });
+  }
+}
+
+template <class T>
+void Terms::assemble(const Complex* coefficients, T* values) const {
+  std::fill(values, values + pattern_->entries(), T(0));
+  for (std::size_t term = 0; term < matrices_.size(); ++term) {
+    const T scale = narrow<T>(coefficients[term]);
+    const std::vector<Index>& positions = positions_[term];
+    matrices_[term].visit<T>([&](const auto* entries) {
+      for (std::size_t p = 0; p < positions.size(); ++p) {
+        values[positions[p]] += times(scale, entries[p]);
+      }
+    });
+  }
+}
+
+template <class T>
+void Terms::residual(const Complex* coefficients, bool adjoint, const T* b, const T* x,
+                     T* r) const {
+  std::copy(b, b + n(), r);
+  for (std::size_t term = 0; term < matrices_.size(); ++term) {
+    const T scale = -narrow<T>(coefficients[term]);
+    if (adjoint) {
+      matrices_[term].adjoint_multiply_add(conjugate(scale), x, r);
+    } else {
+      matrices_[term].multiply_add(scale, x, r);
+    }
+  }
+}
+
+template <class T>
+void Terms::extended_residual(const Complex* coefficients, const T* b, const T* x, T* r) const {
+  using Wide = std::conditional_t<kIsComplex<T>, std::complex<long double>, long double>;
+  std::vector<Wide> sums(b, b + n());
+  for (std::size_t term = 0; term < matrices_.size(); ++term) {
+    const Matrix& matrix = matrices_[term];
+    const Wide scale = narrow<T>(coefficients[term]);
+    matrix.visit<T>([&](const auto* entries) {
+      for (Index j = 0; j < matrix.n; ++j) {
+        const Wide factor = scale * Wide(x[j]);
+        for (Index p = matrix.starts[j]; p < matrix.starts[j + 1]; ++p) {
+          sums[matrix.rows[p]] -= Wide(entries[p]) * factor;
+        }
+      }
+    });
+  }
+  for (Index i = 0; i < n(); ++i) r[i] = T(sums[i]);
+}
+
+void Terms::magnitude_product(const Complex* coefficients, bool transpose, const double* x,
+                              double* y) const {
+  std::fill(y, y + n(), 0.0);
+  for (std::size_t term = 0; term < matrices_.size(); ++term) {
+    const Matrix& matrix = matrices_[term];
+    const double scale = std::abs(coefficients[term]);
+    if (scale == 0) continue;
+    matrix.visit<Complex>([&](const auto* entries) {
+      for (Index j = 0; j < matrix.n; ++j) {
+        for (Index p = matrix.starts[j]; p < matrix.starts[j + 1]; ++p) {
+          const Index i = matrix.rows[p];
+          y[transpose ? j : i] += scale * rough_abs(entries[p]) * x[transpose ? i : j];
+        }
+      }
+    });
+  }
+}
+
+template void Terms::assemble(const Complex*, double*) const;
+template void Terms::assemble(const Complex*, Complex*) const;
+template void Terms::residual(const Complex*, bool, const double*, const double*, double*) const;
+template void Terms::residual(const Complex*, bool, const Complex*, const Complex*, Complex*) const;
+template void Terms::extended_residual(const Complex*, const double*, const double*, double*) const;
+template void Terms::extended_residual(const Complex*, const Complex*, const Complex*,
+                                       Complex*) const;
+
+}  // namespace bromwich

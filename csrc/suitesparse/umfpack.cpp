@@ -1,0 +1,123 @@
+// UMFPACK through its 64-bit routines: the 32-bit ones run out of memory near 2 GB.
+#include <umfpack.h>
+
+#include <mutex>
+#include <string>
+
+#include "../backend.hpp"
+
+namespace bromwich {
+namespace {
+
+using Long = SuiteSparse_long;
+using Control = std::array<double, UMFPACK_CONTROL>;
+using Info = std::array<double, UMFPACK_INFO>;
+using Handle = std::unique_ptr<void, void (*)(void*)>;
+
+Control default_control() {
+  Control control;
+  umfpack_dl_defaults(control.data());
+  control[UMFPACK_IRSTEP] = 0;  // the caller refines, and need not keep the values alive
+  return control;
+}
+
+void check(Long status) {
+  if (status == UMFPACK_WARNING_singular_matrix) throw Breakdown();
+  if (status == UMFPACK_ERROR_out_of_memory) throw std::bad_alloc();
+  if (status < 0) throw std::runtime_error("UMFPACK failed with status " + std::to_string(status));
+}
+
+template <void (*Free)(void**)>
+Handle own(void* pointer) {
+  return Handle(pointer, [](void* owned) { Free(&owned); });
+}
+
+class UmfpackFactor : public Factor {
+ public:
+  UmfpackFactor(Handle numeric, Long n, bool is_complex)
+      : numeric_(std::move(numeric)), n_(n), is_complex_(is_complex) {}
+
+  void solve(const double* b, double* x, bool adjoint) const override {
+    const Control control = default_control();
+    const int system = adjoint ? UMFPACK_At : UMFPACK_A;
+    std::unique_ptr<Long[]> indices(new Long[n_]);
+    std::unique_ptr<double[]> workspace(new double[is_complex_ ? 4 * n_ : n_]);
+    check(is_complex_ ? umfpack_zl_wsolve(system, nullptr, nullptr, nullptr, nullptr, x, nullptr, b,
+                                          nullptr, numeric_.get(), control.data(), nullptr,
+                                          indices.get(), workspace.get())
+                      : umfpack_dl_wsolve(system, nullptr, nullptr, nullptr, x, b, numeric_.get(),
+                                          control.data(), nullptr, indices.get(), workspace.get()));
+  }
+
+ private:
+  Handle numeric_;
+  Long n_;
+  bool is_complex_;
+};
+
+class UmfpackAnalysis : public Analysis {
+ public:
+  UmfpackAnalysis(const Pattern& pattern, const Ordering* ordering)
+      : n_(pattern.n),
+        starts_(pattern.starts.begin(), pattern.starts.end()),
+        rows_(pattern.rows.begin(), pattern.rows.end()) {
+    if (ordering) order_.assign(ordering->permutation.begin(), ordering->permutation.end());
+  }
+
+  std::unique_ptr<Factor> factorize(Values values, bool strict) const override {
+    void* symbolic = symbolic_for(values.is_complex);
+    Control control = default_control();
+    if (strict) control[UMFPACK_PIVOT_TOLERANCE] = control[UMFPACK_SYM_PIVOT_TOLERANCE] = 1;
+    Info info;
+    void* numeric = nullptr;
+    const Long status = values.is_complex
+                            ? umfpack_zl_numeric(starts_.data(), rows_.data(), values.data, nullptr,
+                                                 symbolic, &numeric, control.data(), info.data())
+                            : umfpack_dl_numeric(starts_.data(), rows_.data(), values.data,
+                                                 symbolic, &numeric, control.data(), info.data());
+    Handle handle = values.is_complex ? own<umfpack_zl_free_numeric>(numeric)
+                                      : own<umfpack_dl_free_numeric>(numeric);
+    check(status);
+    auto factor = std::make_unique<UmfpackFactor>(std::move(handle), n_, values.is_complex);
+    factor->entries = info[UMFPACK_LNZ] + info[UMFPACK_UNZ];
+    return factor;
+  }
+
+ private:
+  // A Symbolic holds memory sizes for one scalar type, so each type gets its own on first use.
+  void* symbolic_for(bool is_complex) const {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    Handle& handle = is_complex ? complex_ : real_;
+    if (handle) return handle.get();
+    Control control = default_control();
+    if (!order_.empty()) control[UMFPACK_STRATEGY] = UMFPACK_STRATEGY_SYMMETRIC;
+    const Long* order = order_.empty() ? nullptr : order_.data();
+    // Without values UMFPACK takes the diagonal for zero and picks the unsymmetric strategy.
+    const std::vector<double> ones(rows_.size() * (is_complex ? 2 : 1), 1.0);
+    void* symbolic = nullptr;
+    if (is_complex) {
+      check(umfpack_zl_qsymbolic(n_, n_, starts_.data(), rows_.data(), ones.data(), nullptr, order,
+                                 &symbolic, control.data(), nullptr));
+      handle = own<umfpack_zl_free_symbolic>(symbolic);
+    } else {
+      check(umfpack_dl_qsymbolic(n_, n_, starts_.data(), rows_.data(), ones.data(), order,
+                                 &symbolic, control.data(), nullptr));
+      handle = own<umfpack_dl_free_symbolic>(symbolic);
+    }
+    return symbolic;
+  }
+
+  Long n_;
+  std::vector<Long> starts_, rows_, order_;
+  mutable std::mutex mutex_;
+  mutable Handle real_{nullptr, nullptr}, complex_{nullptr, nullptr};
+};
+
+}  // namespace
+
+std::shared_ptr<Analysis> analyse_umfpack(std::shared_ptr<const Pattern> pattern,
+                                          const Ordering* ordering) {
+  return std::make_shared<UmfpackAnalysis>(*pattern, ordering);
+}
+
+}  // namespace bromwich

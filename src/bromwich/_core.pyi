@@ -1,0 +1,98 @@
+from collections.abc import Callable, Sequence
+from typing import Any, overload
+
+from numpy.typing import NDArray
+
+_Array = NDArray[Any]
+
+suitesparse_version: tuple[int, int, int] | None
+
+class Breakdown(ArithmeticError): ...
+
+class Matrix:
+    def __init__(self, csc: Any, /) -> None: ...
+    def asymmetry(self, limit: float, /) -> float: ...
+
+class Pattern:
+    n: int
+    entries: int
+    starts: _Array
+    rows: _Array
+
+class Terms:
+    pattern: Pattern
+    def __init__(self, matrices: Sequence[Matrix], support: Pattern | None, /) -> None: ...
+    def assemble(self, coefficients: Sequence[complex], is_complex: bool, /) -> _Array: ...
+    def magnitude_product(
+        self, coefficients: Sequence[complex], x: _Array, transpose: bool, /
+    ) -> _Array: ...
+
+class Ordering:
+    entries: float
+    flops: float
+    missing_diagonal: int
+
+class Analysis: ...
+
+class Refinement:
+    def __init__(self, goal: float, extended: bool, /) -> None: ...
+
+class SolveQuality:
+    first: float
+    error: float
+    backward: float
+    stable: bool
+
+class Factorization:
+    entries: float
+    def __init__(
+        self,
+        terms: Terms,
+        analysis: Analysis,
+        coefficients: Sequence[complex],
+        is_complex: bool,
+        strict: bool,
+        /,
+    ) -> None: ...
+    def solve(
+        self, b: _Array, adjoint: bool, refinement: Refinement | None, /
+    ) -> tuple[_Array, SolveQuality]: ...
+
+class Operator:
+    @overload
+    def __init__(self, factorization: Factorization, refinement: Refinement | None, /) -> None: ...
+    @overload
+    def __init__(self, adjoint: Matrix, /) -> None: ...
+
+class Sweep:
+    def __init__(self, terms: Terms, analysis: Analysis, workers: int, /) -> None: ...
+    def solve(
+        self, nodes: _Array, sources: _Array, refinement: Refinement, solutions: _Array
+    ) -> _Array: ...
+
+def minimum_degree(pattern: Pattern, /) -> Ordering: ...
+def analyse_klu(pattern: Pattern, ordering: Ordering | None, /) -> Analysis: ...
+def analyse_umfpack(pattern: Pattern, ordering: Ordering | None, /) -> Analysis: ...
+def analyse_cholmod(pattern: Pattern, ordering: Ordering | None, /) -> Analysis: ...
+def analyse_with(pattern: Pattern, factorize: Callable[[_Array, bool], Any], /) -> Analysis: ...
+def range_bounds(matrix: Matrix, adjoint: Matrix, masses: _Array, turns: _Array, /) -> _Array: ...
+def arnoldi(
+    op: Operator, basis: _Array, columns: _Array, first: int, last: int, band: int
+) -> tuple[int, float]: ...
+def cayley_power(op: Operator, vector: _Array, scale: float, steps: int) -> float: ...
+def shifted_solves(
+    columns: _Array, order: int, band: int, diagonals: _Array, scales: _Array
+) -> _Array: ...
+def polynomial_growth(columns: _Array, order: int, points: _Array, limits: _Array) -> _Array: ...
+def accumulate(vectors: _Array, weights: _Array, sums: _Array, workers: int) -> None: ...
+def sketch(vectors: _Array, signs: _Array) -> _Array: ...
+def phi(arguments: _Array, order: int, /) -> _Array: ...
+def convolve(
+    breaks: _Array,
+    derivatives: _Array,
+    starts: _Array,
+    ends: _Array,
+    rates: _Array,
+    workers: int,
+    /,
+) -> _Array: ...

@@ -1,0 +1,200 @@
+"""The one interface to sparse LU: analyse once, factorize at a point, solve."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bromwich import _core
+from bromwich._arguments import EPS, Array, Sparse
+from bromwich.errors import SingularPencilError
+from bromwich.linalg.backends import HAS_SUITESPARSE, Layout
+from bromwich.models.system import System, remembered
+
+Breakdown = _core.Breakdown
+
+# A solve whose correction is this large, relative to itself, has no correct digits to rely on.
+_NO_DIGITS = 1e-2
+
+
+class Combination:
+    """The matrices ``sum(c[j] * terms[j])``, on one pattern with one symbolic analysis.
+
+    The terms are CSC arrays with sorted rows and no duplicates. Passing the `layout` of another
+    combination, whose pattern covers these terms, shares its analysis.
+    """
+
+    def __init__(
+        self, terms: Sequence[Sparse], backend: str = "auto", layout: Layout | None = None
+    ) -> None:
+        self.terms = tuple(terms)
+        self.n: int = self.terms[0].shape[0]
+        self.is_real = not any(term.dtype.kind == "c" for term in self.terms)
+        self._matrices = [_core.Matrix(term) for term in self.terms]
+        self.native = _core.Terms(self._matrices, layout.pattern if layout else None)
+        if layout is None or layout.pattern.entries != self.native.pattern.entries:
+            layout = Layout(self.native.pattern)
+        self.layout = layout
+        self.requested_backend = backend
+
+    @cached_property
+    def backend(self) -> str:
+        """The backend for general matrices on this pattern."""
+        return self.layout.choose(self.requested_backend)
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether every term is Hermitian, to within a few roundings of each entry."""
+        return all(matrix.asymmetry(4 * EPS) <= 4 * EPS for matrix in self._matrices)
+
+    def needs_complex(self, coefficients: Sequence[complex]) -> bool:
+        """Whether the sum with these coefficients is a complex matrix."""
+        return not self.is_real or any(complex(c).imag != 0 for c in coefficients)
+
+    def assemble(self, coefficients: Sequence[complex]) -> Sparse:
+        """The sum as a CSC array on the common pattern; it may store zeros."""
+        values = self.native.assemble(list(coefficients), self.needs_complex(coefficients))
+        return self.layout.matrix(values)
+
+    def factorize_sum(
+        self, coefficients: Sequence[complex], *, force_complex: bool = False
+    ) -> "Factorization":
+        """An LU of the sum. Raises `Breakdown` at a zero pivot."""
+        is_complex = force_complex or self.needs_complex(coefficients)
+        return Factorization(self, coefficients, self.backend, is_complex)
+
+    def cholesky(self, coefficients: Sequence[complex]) -> "Factorization | None":
+        """The Cholesky factorization of a Hermitian sum, or None if it is not positive definite.
+
+        Needs SuiteSparse. Only a real one can solve.
+        """
+        try:
+            return Factorization(self, coefficients, "cholmod", self.needs_complex(coefficients))
+        except Breakdown:
+            return None
+
+
+class Pencil(Combination):
+    """The matrices ``zE - A``."""
+
+    def __init__(
+        self, E: Sparse, A: Sparse, backend: str = "auto", layout: Layout | None = None
+    ) -> None:
+        super().__init__((E, A), backend, layout)
+        self.E, self.A = E, A
+
+    def factorize(self, z: complex, *, force_complex: bool = False) -> "Factorization":
+        """A factorization of ``zE - A``, real if that is. Raises `Breakdown` at a zero pivot."""
+        if not force_complex and self._may_be_definite(z):
+            definite = self.cholesky((z, -1))
+            if definite is not None:
+                return definite
+        return self.factorize_sum((z, -1), force_complex=force_complex)
+
+    def _may_be_definite(self, z: complex) -> bool:
+        if not HAS_SUITESPARSE or self.requested_backend != "auto" or self.needs_complex((z,)):
+            return False
+        entries, flops = self.layout.predicted_cost()
+        if flops < 10 * entries or not self.is_hermitian:
+            return False
+        return bool((z.real * self.E.diagonal() > self.A.diagonal()).all())
+
+    def require_regular(self, scale: float) -> None:
+        """Raises `SingularPencilError` unless ``zE - A`` can be inverted somewhere near `scale`."""
+        sizes = [abs(term.data).max(initial=0.0) for term in self.terms]
+        own_scale = sizes[1] / sizes[0] if min(sizes) > 0 else 1.0
+        for z in (scale * (0.9 + 0.7j), own_scale * (0.6 + 1.1j), own_scale * (7e-5 + 3e-5j)):
+            try:
+                if not self.factorize(z).is_singular():
+                    return
+            except Breakdown:
+                continue
+        raise SingularPencilError(
+            "the pencil zE - A is singular for every z, to working precision, so the system has "
+            "no unique solution; look for a redundant equation or an unknown that nothing fixes, "
+            "such as a pressure level or a circuit without ground"
+        )
+
+
+class Factorization:
+    """A factorized matrix. Threads may solve with it at the same time."""
+
+    def __init__(
+        self, source: Combination, coefficients: Sequence[complex], backend: str, is_complex: bool
+    ) -> None:
+        self.source = source
+        self.coefficients = [complex(c) for c in coefficients]
+        self.backend = backend
+        self.is_complex = is_complex
+        self._strict = False
+        self.native = self._factorize()
+
+    def _factorize(self) -> _core.Factorization:
+        if self.source.layout.pattern.entries == 0:
+            raise Breakdown("the matrix is zero")
+        analysis = self.source.layout.analysis(self.backend)
+        return _core.Factorization(
+            self.source.native, analysis, self.coefficients, self.is_complex, self._strict
+        )
+
+    def solve(self, b: Array, *, adjoint: bool = False, check: bool = True) -> Array:
+        """``M^{-1} b``, or ``M^{-H} b``, for a vector or the columns of a matrix.
+
+        With `check`, which at least doubles the cost, the solve is refined by its residual.
+        Beside an eigenvalue the result may overflow to inf or NaN.
+        """
+        if b.ndim == 2:
+            columns = [self.solve(column, adjoint=adjoint, check=check) for column in b.T]
+            return np.column_stack(columns) if columns else b.copy()
+        if b.dtype.kind == "c" and not self.is_complex:
+            parts = self.solve(np.column_stack([b.real, b.imag]), adjoint=adjoint, check=check)
+            return np.ascontiguousarray(parts).view(complex)[:, 0]
+        if check:
+            return self.refined_solve(b, adjoint=adjoint)[0]
+        return self.native.solve(b, adjoint, None)[0]
+
+    def refined_solve(
+        self, b: Array, *, adjoint: bool = False, goal: float = 1e-13, extended: bool = False
+    ) -> tuple[Array, _core.SolveQuality]:
+        """A solution refined until its correction is below `goal` or stalls, with its quality.
+
+        `b` is a vector, real if the matrix is. A large residual brings a new factorization with
+        strict pivoting.
+        """
+        refinement = _core.Refinement(goal, extended)
+        x, quality = self.native.solve(b, adjoint, refinement)
+        if not quality.stable and not self._strict:
+            self._strict = True
+            try:
+                self.native = self._factorize()
+            except Breakdown:
+                return x, quality
+            x, quality = self.native.solve(b, adjoint, refinement)
+        return x, quality
+
+    @cached_property
+    def probe_quality(self) -> _core.SolveQuality:
+        """The quality of a solve with a random right-hand side, scaled like the rows."""
+        n = self.source.n
+        row_sizes = self.source.native.magnitude_product(self.coefficients, np.ones(n), False)
+        probe = np.random.default_rng(0).uniform(-1, 1, n) * row_sizes
+        return self.refined_solve(probe, goal=1e-10)[1]
+
+    def is_singular(self) -> bool:
+        """Whether rounding alone decides the solutions."""
+        return not self.probe_quality.error < _NO_DIGITS
+
+
+def pencil_of(system: System, backend: str = "auto") -> Pencil:
+    """The system's pencil, whose symbolic analysis is kept for as long as the system lives."""
+    shared = remembered(system, "pencil", lambda: Pencil(system.E, system.A))
+    if backend == "auto":
+        return shared
+    return remembered(
+        system, ("pencil", backend), lambda: Pencil(system.E, system.A, backend, shared.layout)
+    )
+
+
+def share_layout(system: System, layout: Layout) -> None:
+    """Lets a new system use the analyses of a pattern that covers its own."""
+    remembered(system, "pencil", lambda: Pencil(system.E, system.A, layout=layout))
