@@ -3,6 +3,7 @@
 from bromwich import gallery, signals
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
 from bromwich.models.system import System
+from bromwich.spectrum.wong import quasi_weierstrass
 
 __version__ = "0.1.0"
 
@@ -13,5 +14,6 @@ __all__ = [
     "SingularPencilError",
     "System",
     "gallery",
+    "quasi_weierstrass",
     "signals",
 ]

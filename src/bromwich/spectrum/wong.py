@@ -1,0 +1,242 @@
+"""The quasi-Weierstrass form of a dense pencil, through its Wong sequences."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from bromwich._arguments import Array
+from bromwich.errors import AccuracyError, InputError, SingularPencilError
+from bromwich.models.system import System, as_system
+from bromwich.spectrum.rank import NoisyArithmetic
+
+MAX_DENSE_STATES = 2000
+_PLAIN_CONDITION = 1e9  # far below that of a singular matrix that rounding has perturbed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuasiWeierstrass:
+    """The form ``S E T = diag(I, N)``, ``S A T = diag(J, I)`` of a regular pencil.
+
+    Attributes
+    ----------
+    S, T : (n, n) ndarray
+        Nonsingular, and in general not orthogonal.
+    J : (d, d) ndarray
+        Its eigenvalues are the finite eigenvalues of the pencil.
+    N : (n - d, n - d) ndarray
+        Strictly upper triangular.
+    index : int
+        The smallest power of N that is zero; 0 if E is nonsingular.
+    projector : (n, n) ndarray
+        ``T diag(I, 0) inv(T)``. Without input, it maps a state to the consistent state that it
+        jumps to.
+    """
+
+    S: Array
+    T: Array
+    J: Array
+    N: Array
+    index: int
+    projector: Array
+
+    def __repr__(self) -> str:
+        return f"QuasiWeierstrass(finite={len(self.J)}, infinite={len(self.N)}, index={self.index})"
+
+
+def quasi_weierstrass(system: System) -> QuasiWeierstrass:
+    """Split a system into an ODE and a nilpotent part: ``S (zE - A) T = diag(zI - J, zN - I)``.
+
+    Ranks do not depend on the units of equations, states or time. A small entry counts as
+    nonzero however small it is; a small difference of large entries counts as zero if rounding
+    of those entries explains it.
+
+    Parameters
+    ----------
+    system : System
+        With at most 2000 states, since the computation is dense.
+
+    Returns
+    -------
+    QuasiWeierstrass
+        With `S`, `T`, `J`, `N`, `index` and `projector`.
+
+    Raises
+    ------
+    SingularPencilError
+        If ``zE - A`` is singular for every z.
+    AccuracyError
+        If rounding leaves a rank in doubt.
+    """
+    n = as_system(system).A.shape[0]
+    if n > MAX_DENSE_STATES:
+        raise InputError(
+            f"system has {n} states, but quasi_weierstrass is dense and takes at most "
+            f"{MAX_DENSE_STATES}; index and solve have no such limit"
+        )
+    return decouple(system.E.toarray(), system.A.toarray())
+
+
+def decouple(E: Array, A: Array) -> QuasiWeierstrass:
+    """The quasi-Weierstrass form of a pencil of dense arrays."""
+    field = np.result_type(E, A, float)
+    E, A = E.astype(field, copy=False), A.astype(field, copy=False)
+    with np.errstate(all="ignore"):
+        form = _decouple_ode(E, A) or _decouple_semi_explicit(E, A) or _decouple_any(E, A)
+    if not all(np.isfinite(part).all() for part in (form.S, form.T, form.J, form.N)):
+        raise AccuracyError("the quasi-Weierstrass form overflows; rescale the system's units")
+    return form
+
+
+def _decouple_ode(E: Array, A: Array) -> QuasiWeierstrass | None:
+    """The form, if E is plainly nonsingular."""
+    if not E.any(axis=1).all():
+        return None
+    inverse, columns, regular = _invert(E)
+    if not regular:
+        return None
+    S, T, J = _normalised(inverse, columns, A)
+    identity = np.eye(len(E), dtype=E.dtype)
+    return QuasiWeierstrass(S, identity * T, J, np.zeros((0, 0), E.dtype), 0, identity)
+
+
+def _decouple_semi_explicit(E: Array, A: Array) -> QuasiWeierstrass | None:
+    """The form, if the zero rows and columns of E plainly mark equations of index 1."""
+    has_row, has_column = E.any(axis=1), E.any(axis=0)
+    n, d = len(E), np.count_nonzero(has_row)
+    if not 0 < d < n or np.count_nonzero(has_column) != d:
+        return None
+    rows, columns = (~has_row).argsort(kind="stable"), (~has_column).argsort(kind="stable")
+    A = A[rows[:, None], columns]
+    slow_inverse, slow_scales, slow_regular = _invert(E[rows[:d, None], columns[:d]])
+    fast_inverse, fast_scales, fast_regular = _invert(A[d:, d:])
+    if not (slow_regular and fast_regular):
+        return None
+    coupling = A[:d, d:] * fast_scales @ fast_inverse
+    slow_S, slow_T, J = _normalised(slow_inverse, slow_scales, A[:d, :d] - coupling @ A[d:, :d])
+    S, T, projector = (np.zeros_like(A) for _ in range(3))
+    S[:d, rows[:d]], S[:d, rows[d:]], S[d:, rows[d:]] = slow_S, -slow_S @ coupling, fast_inverse
+    T[columns, np.arange(n)] = np.concatenate([slow_T, fast_scales])
+    T[columns[d:], :d] = -fast_scales[:, None] * (fast_inverse @ A[d:, :d]) * slow_T
+    projector[:, columns[:d]] = T[:, :d] / slow_T
+    return QuasiWeierstrass(S, T, J, np.zeros((n - d, n - d), A.dtype), 1, projector)
+
+
+def _decouple_any(E: Array, A: Array) -> QuasiWeierstrass:
+    rows, columns = _equilibrate(E, A)
+    scale = rows[:, None] * columns
+    E, A = E * scale, A * scale
+    S, T, slow_E, slow_A, levels = _staircase(E, A)
+    d, index = len(slow_E), int(levels.max(initial=0))
+    J = slow_A
+    if d:
+        slow_S, slow_T, J = _normalised(*_invert(slow_E)[:2], slow_A)
+        S[:d], T[:, :d] = slow_S @ S[:d], T[:, :d] * slow_T
+    N = np.zeros((0, 0))
+    if index:
+        # The masks restore the zeros of the staircase, which makes N exactly nilpotent.
+        fast_A = (S[d:] @ A @ T[:, d:]) * (levels[:, None] <= levels)
+        for level in range(index, 0, -1):
+            here, later = np.flatnonzero(levels == level), np.flatnonzero(levels > level)
+            inverse, scaling, _ = _invert(fast_A[here][:, here])
+            remainder = S[d + here] - fast_A[here][:, later] @ S[d + later]
+            S[d + here] = scaling[:, None] * (inverse @ remainder)
+        fast_E = S[d:] @ E @ T
+        N = np.where(levels[:, None] < levels, fast_E[:, d:], 0)
+        # Y + E21 + N X = 0 and Y J + A21 + X = 0 remove the coupling; the iteration ends with N.
+        E21, A21 = fast_E[:, :d], S[d:] @ A @ T[:, :d]
+        Y = -E21
+        for _ in range(index):
+            X = -A21 - Y @ J
+            Y = -E21 - N @ X
+        S[d:] += Y @ S[:d]
+        T[:, :d] += T[:, d:] @ X
+    projector = columns[:, None] * (T[:, :d] @ (S[:d] @ E)) / columns if index else np.eye(d)
+    return QuasiWeierstrass(S * rows, columns[:, None] * T, J, N, index, projector)
+
+
+def _staircase(E: Array, A: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """S and T that make the pencil block lower triangular, its slow block, and the fast levels.
+
+    The fast columns of T, up to level k, span the k-th space of the Wong sequence
+    ``W(k + 1) = preimage of A W(k) under E``. The slow rows of S annihilate ``A W``, so they
+    span the limit of the other Wong sequence, that of the transposed pencil.
+    """
+    arithmetic = NoisyArithmetic()
+    S = T = np.eye(len(E), dtype=E.dtype)
+    E, A = arithmetic.stack(E), arithmetic.stack(A)
+    fast_rows: list[Array] = []
+    fast_columns: list[Array] = []
+    while (right := arithmetic.kernel(E)).free.size:
+        left = arithmetic.kernel(arithmetic.on_kernel(A, right).swapaxes(1, 2))
+        if left.bound.size < right.free.size:
+            raise SingularPencilError(
+                "zE - A is singular for every z: the equations are dependent, or leave an "
+                "unknown free, such as a pressure or a potential that is pinned nowhere"
+            )
+        fast_columns.append(T[:, right.free] - T[:, right.bound] @ right.coupling[0])
+        fast_rows.append(S[left.bound])
+        S, T = S[left.free] - left.coupling[0].T @ S[left.bound], T[:, right.bound]
+        E, A = (
+            arithmetic.on_kernel(M[:, :, right.bound].swapaxes(1, 2), left).swapaxes(1, 2)
+            for M in (E, A)
+        )
+    levels = np.repeat(np.arange(len(fast_rows)) + 1, [len(block) for block in fast_rows])
+    S, T = np.concatenate([S, *fast_rows]), np.concatenate([T, *fast_columns], axis=1)
+    return S, T, E[0], A[0], levels
+
+
+def _normalised(inverse: Array, columns: Array, A: Array) -> tuple[Array, Array, Array]:
+    """S, the diagonal of T, and a balanced J for an ODE, from the results of `_invert`."""
+    J = inverse @ (A * columns)
+    balance = np.ones(len(J))
+    if np.isfinite(J).all():
+        J, _, _, balance, _ = get_lapack_funcs("gebal", (J,))(J, scale=1, permute=0)
+    return inverse / balance[:, None], columns * balance, J
+
+
+def _invert(M: Array) -> tuple[Array, Array, bool]:
+    """The inverse of ``M * columns``, those column scales, and whether M is plainly regular."""
+    size = np.abs(M)
+    rows = _reciprocal_power(size.max(axis=1))
+    columns = _reciprocal_power((size * rows[:, None]).max(axis=0))
+    M = M * rows[:, None] * columns
+    try:
+        inverse = np.linalg.inv(M)
+    except np.linalg.LinAlgError:
+        return np.full_like(M, np.nan), columns, False
+    return inverse * rows, columns, np.abs(inverse).sum(axis=0).max() < _PLAIN_CONDITION
+
+
+def _equilibrate(E: Array, A: Array) -> tuple[Array, Array]:
+    """Row and column scales for the choice of pivots, the same for any unit of time."""
+    sizes = np.abs([E, A])
+    present = sizes > 0
+    logs = np.log2(sizes, where=present, out=np.zeros(sizes.shape))
+    # Geometric means undo wild units at once; sums then discount the stray tiny entries.
+    counts = [np.maximum(present.sum(axis=axes), 1) for axes in ((1, 2), (0, 2), (0, 1))]
+    time, rows, columns = np.zeros(2), np.zeros(len(E)), np.zeros(len(E))
+    for _ in range(1 if present.all() else min(len(E), 8)):
+        time -= _centre(logs, present, (1, 2), counts[0])
+        rows -= _centre(logs, present, (0, 2), counts[1])
+        columns -= _centre(logs, present, (0, 1), counts[2])
+    rows, columns = np.exp2(rows), np.exp2(columns)
+    size = sizes[0] * np.exp2(time[0]) + sizes[1] * np.exp2(time[1])
+    size[~size.any(axis=1)] = size[:, ~size.any(axis=0)] = 1  # singular, as the staircase finds
+    for _ in range(4):
+        rows = 1 / (size @ columns)
+        columns = 1 / (rows @ size)
+    return _reciprocal_power(1 / rows), _reciprocal_power(1 / columns)
+
+
+def _centre(logs: Array, present: Array, axes: tuple[int, int], counts: Array) -> Array:
+    """Subtract the means over `axes` from the entries that are present, and return them."""
+    means = logs.sum(axis=axes, keepdims=True)
+    means /= counts.reshape(means.shape)
+    logs -= means * present
+    return means.ravel()
+
+
+def _reciprocal_power(sizes: Array) -> Array:
+    """The powers of two that bring sizes into [1, 2)."""
+    return np.ldexp(2.0, -np.frexp(sizes)[1])
