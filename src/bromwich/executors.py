@@ -1,0 +1,204 @@
+"""Work on any `concurrent.futures.Executor`, with large data sent to a worker once.
+
+An executor cannot address its workers. So a task names the shared data by a digest, a worker
+that lacks them says so, and only then is the task sent again with the data.
+"""
+
+import hashlib
+import importlib.util
+import itertools
+import os
+import pickle
+import queue
+import threading
+import uuid
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+from bromwich.errors import InputError
+from bromwich.parallel import serial_blas
+
+_Result = TypeVar("_Result")
+_Function = Callable[[Any, Any], Any]
+
+_IDLE_SECONDS = 30.0
+
+
+class Outcome(NamedTuple):
+    """What became of the item at `position`: a value, or the exception that it raised."""
+
+    position: int
+    value: Any
+    error: BaseException | None
+
+
+def as_executor(executor: Any) -> Executor | None:
+    """The argument itself, if it is an executor or None."""
+    if executor is None or isinstance(executor, Executor):
+        return executor
+    hint = "; for a Dask client pass client.get_executor()" * hasattr(executor, "get_executor")
+    raise InputError(
+        f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}{hint}"
+    )
+
+
+def remote_map(
+    executor: Executor,
+    function: Callable[[Any, Any], _Result],
+    shared: Any,
+    items: Iterable[Any],
+    advance: Callable[[int], Any] | None = None,
+) -> list[_Result]:
+    """``function(shared, item)`` for each item, in order; `advance` gets 1 as each finishes.
+
+    A failure or Ctrl-C cancels what has not started. A worker keeps `shared`, with whatever it
+    has cached, for later calls with equal data, until others come or it has been idle a while.
+    """
+    values = {}
+    with closing(remote_outcomes(executor, function, shared, items)) as outcomes:
+        for position, value, error in outcomes:
+            if error is not None:
+                raise error
+            values[position] = value
+            if advance is not None:
+                advance(1)
+    return [values[position] for position in range(len(values))]
+
+
+def remote_outcomes(
+    executor: Executor, function: _Function, shared: Any, items: Iterable[Any]
+) -> Generator[Outcome, None, None]:
+    """The outcome of each item, as it comes. Closing the generator cancels the rest."""
+    items = list(items)
+    in_process = type(executor).submit is ThreadPoolExecutor.submit
+    payload = b"" if in_process else _pickled((function, shared))
+    digest = hashlib.sha256(payload).hexdigest()
+    # Dask merges tasks with equal arguments, so each gets a name of its own.
+    call, tickets = uuid.uuid4().hex, itertools.count()
+    pending: dict[Future, tuple[int, int]] = {}
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    last_delivery: dict[str, int] = {}
+
+    def submit(position: int, with_data: bool) -> int:
+        ticket, item = next(tickets), items[position]
+        try:
+            if in_process:
+                future = executor.submit(_run, function, shared, item)
+            else:
+                data = payload if with_data else None
+                future = executor.submit(_run_remotely, f"{call}-{ticket}", digest, data, item)
+        except RuntimeError as error:  # shut down, or broken by a worker's death
+            future = Future()
+            future.set_exception(error)
+        pending[future] = position, ticket
+        future.add_done_callback(finished.put)
+        return ticket
+
+    try:
+        for position in range(len(items)):
+            submit(position, with_data=False)
+        while pending:
+            future = finished.get()
+            position, ticket = pending.pop(future)
+            try:
+                value = future.result()
+            except Exception as error:
+                yield Outcome(position, None, error)
+                continue
+            if not isinstance(value, _Lacking):
+                yield Outcome(position, value, None)
+            elif ticket > last_delivery.get(value.worker, -1):
+                last_delivery[value.worker] = submit(position, with_data=True)
+            else:  # the data are on their way, behind this task in the queue
+                submit(position, with_data=False)
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _pickled(value: Any) -> bytes:
+    dumps = pickle.dumps
+    if importlib.util.find_spec("cloudpickle"):
+        from cloudpickle import dumps  # type: ignore[no-redef]
+    try:
+        return dumps(value, pickle.HIGHEST_PROTOCOL)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"executor runs in other processes, and an argument cannot be pickled: {error}; "
+            "define functions at the top of a module, or install cloudpickle"
+        ) from error
+
+
+def _run(function: _Function, shared: Any, item: Any) -> Any:
+    with serial_blas:
+        return function(shared, item)
+
+
+@dataclass(frozen=True)
+class _Lacking:
+    worker: str
+
+
+@dataclass
+class _Entry:
+    function: _Function
+    shared: Any
+    users: int = 0
+    expiry: threading.Timer | None = None
+
+
+class _Store:
+    """The shared data in one worker process: those in use, and the latest for a while after."""
+
+    def __init__(self) -> None:
+        self.name = uuid.uuid4().hex
+        self._entries: dict[str, _Entry] = {}
+        self._lock = threading.Lock()
+
+    def acquire(self, digest: str, payload: bytes | None) -> _Entry | None:
+        with self._lock:
+            if digest not in self._entries:
+                if payload is None:
+                    return None
+                self._entries = {key: kept for key, kept in self._entries.items() if kept.users}
+                self._entries[digest] = _Entry(*pickle.loads(payload))
+            entry = self._entries[digest]
+            entry.users += 1
+            if entry.expiry is not None:
+                entry.expiry.cancel()
+            return entry
+
+    def release(self, digest: str) -> None:
+        with self._lock:
+            entry = self._entries[digest]
+            entry.users -= 1
+            if entry.users == 0:
+                entry.expiry = threading.Timer(_IDLE_SECONDS, self._expire, [digest])
+                entry.expiry.daemon = True
+                entry.expiry.start()
+
+    def _expire(self, digest: str) -> None:
+        with self._lock:
+            if digest in self._entries and self._entries[digest].users == 0:
+                del self._entries[digest]
+
+
+@cache
+def _store_of(process: int) -> _Store:
+    """Keyed by the process, so that a forked child starts afresh."""
+    return _Store()
+
+
+def _run_remotely(name: str, digest: str, payload: bytes | None, item: Any) -> Any:
+    store = _store_of(os.getpid())
+    entry = store.acquire(digest, payload)
+    if entry is None:
+        return _Lacking(store.name)
+    try:
+        return _run(entry.function, entry.shared, item)
+    finally:
+        store.release(digest)

@@ -1,0 +1,104 @@
+"""Real executors, and the checks that every one of them must pass.
+
+As a script under ``mpiexec -m mpi4py.futures`` it runs the checks on MPI.
+"""
+
+import multiprocessing
+import os
+import time
+import weakref
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from bromwich.executors import remote_map, remote_outcomes
+
+KINDS = ["threads", "processes", "dask"]
+
+
+@contextmanager
+def executor_of(kind):
+    if kind == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            yield pool
+    elif kind == "processes":
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        distributed = pytest.importorskip("distributed")
+        loopback = {"host": "127.0.0.1", "dashboard_address": None}
+        scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        with (
+            distributed.LocalCluster(
+                n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **loopback
+            ) as cluster,
+            distributed.Client(cluster) as client,
+        ):
+            yield client.get_executor()
+
+
+class Table:
+    """Shared data that count their arrivals in a process."""
+
+    arrivals = 0
+    alive = weakref.WeakSet()
+
+    def __init__(self, values):
+        self.values = values
+
+    def __setstate__(self, state):
+        self.__dict__.update(state)
+        Table.arrivals += 1
+        Table.alive.add(self)
+
+
+class Watched:
+    """Counts the tasks that carry bulky data to an executor."""
+
+    def __init__(self, executor):
+        self.executor, self.bulky = executor, 0
+
+    def submit(self, function, *arguments):
+        self.bulky += any(isinstance(a, bytes) and len(a) > 10_000 for a in arguments)
+        return self.executor.submit(function, *arguments)
+
+
+def look_up(table, item):
+    time.sleep(0.01)
+    return table.values[item], os.getpid(), Table.arrivals, len(Table.alive)
+
+
+def check_order_and_failures(executor):
+    table = Table(np.arange(10) ** 2)
+    items = [7, 3, 3, 9, 0]
+    assert [row[0] for row in remote_map(executor, look_up, table, items)] == [49, 9, 9, 81, 0]
+    assert remote_map(executor, look_up, table, []) == []
+    with pytest.raises(IndexError):
+        remote_map(executor, look_up, table, [1, 10])
+    good, bad = sorted(remote_outcomes(executor, look_up, table, [2, 10]))
+    assert good.value[0] == 4 and good.error is None and isinstance(bad.error, IndexError)
+
+
+def check_data_travel_once_and_do_not_pile_up(executor):
+    for seed in range(3):
+        table, watched = Table(np.random.default_rng(seed).random(10_000)), Watched(executor)
+        rows = remote_map(watched, look_up, table, range(60))
+        assert [row[0] for row in rows] == list(table.values[:60])
+        assert 1 <= watched.bulky <= 15
+        workers = {pid for _, pid, _, _ in rows}
+        assert os.getpid() not in workers
+        assert len({(pid, arrivals) for _, pid, arrivals, _ in rows}) == len(workers)
+        assert max(alive for *_, alive in rows) == 1
+
+
+if __name__ == "__main__":
+    import clusters
+    from mpi4py.futures import MPIPoolExecutor
+
+    with MPIPoolExecutor() as mpi:
+        for name, check in vars(clusters).items():
+            if name.startswith("check_"):
+                check(mpi)
+                print("passed", name)
