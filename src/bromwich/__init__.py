@@ -3,6 +3,7 @@
 from bromwich import gallery, signals
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
 from bromwich.models.system import System
+from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
 from bromwich.spectrum.wong import quasi_weierstrass
 
 __version__ = "0.1.0"
@@ -14,6 +15,8 @@ __all__ = [
     "SingularPencilError",
     "System",
     "gallery",
+    "pseudospectrum",
     "quasi_weierstrass",
+    "resolvent_norm",
     "signals",
 ]

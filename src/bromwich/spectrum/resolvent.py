@@ -1,0 +1,157 @@
+"""Resolvent norms and pseudospectra."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bromwich._arguments import Array, as_array, as_real_array
+from bromwich.errors import InputError
+from bromwich.executors import as_executor, remote_map
+from bromwich.linalg.backends import as_backend
+from bromwich.linalg.pencil import Breakdown, Pencil, pencil_of
+from bromwich.linalg.singular import smallest_triplet
+from bromwich.models.system import System, as_system
+from bromwich.parallel import as_progress, as_workers, progress_bar, thread_map
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudospectrum:
+    """The smallest singular value of ``zE - A`` on a grid.
+
+    Attributes
+    ----------
+    re, im : ndarray
+        The real and imaginary parts of the grid's points.
+    sigma_min : (len(im), len(re)) ndarray
+        Its level curve at eps bounds the eps-pseudospectrum. It is 0 at an eigenvalue.
+    """
+
+    re: Array
+    im: Array
+    sigma_min: Array
+
+    def __repr__(self) -> str:
+        ranges = (
+            f"{name}=[{values.min():.4g}, {values.max():.4g}]"
+            for name, values in (("re", self.re), ("im", self.im), ("sigma_min", self.sigma_min))
+        )
+        return f"Pseudospectrum({len(self.im)} x {len(self.re)}, {', '.join(ranges)})"
+
+
+def resolvent_norm(
+    system: System,
+    z: Any,
+    *,
+    backend: str = "auto",
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """The norm ``||(zE - A)^{-1}||_2``, to about eight digits where rounding allows.
+
+    Parameters
+    ----------
+    system : System
+    z : complex or array_like
+    backend, workers, executor, progress
+        As for `solve`.
+
+    Returns
+    -------
+    float or ndarray
+        In the shape of `z`. It is ``inf`` where ``zE - A`` is singular to working precision.
+
+    Raises
+    ------
+    SingularPencilError
+        If ``zE - A`` is singular for every z.
+
+    Examples
+    --------
+    >>> import bromwich as bw
+    >>> bw.resolvent_norm(bw.System(A=[[-1, 0], [0, -3]]), [1, -1])
+    array([0.5, inf])
+    """
+    sigma = _sigma_min(as_system(system), as_array("z", z), backend, workers, executor, progress)
+    with np.errstate(divide="ignore", over="ignore"):
+        norms = 1 / sigma
+    return norms if norms.ndim else float(norms)
+
+
+def pseudospectrum(
+    system: System,
+    re: Any,
+    im: Any,
+    *,
+    backend: str = "auto",
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Pseudospectrum:
+    """``sigma_min(zE - A)`` at ``z = re[j] + 1j * im[i]``, as accurate as `resolvent_norm`.
+
+    Parameters
+    ----------
+    system : System
+    re, im : array_like
+        Real vectors, in any order and with any spacing.
+    backend, workers, executor, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Pseudospectrum
+
+    Raises
+    ------
+    SingularPencilError
+        If ``zE - A`` is singular for every z.
+    """
+    system, re, im = as_system(system), _as_axis("re", re), _as_axis("im", im)
+    grid = re + 1j * im[:, None]
+    return Pseudospectrum(re, im, _sigma_min(system, grid, backend, workers, executor, progress))
+
+
+def _as_axis(name: str, value: Any) -> Array:
+    axis = np.atleast_1d(as_real_array(name, value))
+    if axis.ndim != 1 or axis.size == 0:
+        raise InputError(f"{name} must be a vector that is not empty, got shape {axis.shape}")
+    return axis
+
+
+def _sigma_min(
+    system: System, z: Array, backend: Any, workers: Any, executor: Any, progress: Any
+) -> Array:
+    pencil = pencil_of(system, as_backend(backend))
+    workers, executor, progress = as_workers(workers), as_executor(executor), as_progress(progress)
+    points = z.astype(complex).ravel()
+    if pencil.is_real:
+        points = points.real + 1j * abs(points.imag)
+    points, places = np.unique(points, return_inverse=True)
+    with progress_bar(progress, len(points), "point") as advance:
+
+        def evaluate(point: complex) -> float:
+            sigma = _sigma_at(pencil, point)
+            advance(1)
+            return sigma
+
+        if executor is None:
+            sigma = np.array(thread_map(evaluate, points, workers))
+        else:
+            sigma = np.array(remote_map(executor, _remote, (system, backend), points, advance))
+    if not sigma.all():
+        pencil.require_regular(float(abs(points).max()) or 1.0)
+    return sigma[places].reshape(z.shape)
+
+
+def _sigma_at(pencil: Pencil, z: complex) -> float:
+    try:
+        return smallest_triplet(pencil.factorize(z)).sigma
+    except Breakdown:
+        return 0.0
+
+
+def _remote(shared: tuple[System, str], z: complex) -> float:
+    return _sigma_at(pencil_of(*shared), z)
