@@ -64,3 +64,10 @@ def test_convection_diffusion_has_its_known_slowest_rate(dimensions):
 def test_bad_arguments_are_named(word, call):
     with pytest.raises(bw.InputError, match=word):
         call()
+
+
+def test_two_joined_masses_move_as_one_oscillator():
+    mass, stiffness, damping, z = 3.0, 7.0, 0.5, 0.3 + 2j
+    system = gallery.chain_family(2).at([mass, stiffness, damping])
+    response = np.linalg.solve((z * system.E - system.A).toarray(), system.B[:, 0])
+    np.testing.assert_allclose(response[:2], 1 / (2 * mass * z**2 + 4 * (damping * z + stiffness)))

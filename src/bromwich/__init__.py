@@ -3,6 +3,7 @@
 from bromwich import gallery, signals
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
 from bromwich.models.system import System
+from bromwich.parametric.family import ParametricSystem
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
 from bromwich.spectrum.wong import quasi_weierstrass
 
@@ -12,6 +13,7 @@ __all__ = [
     "AccuracyError",
     "BromwichError",
     "InputError",
+    "ParametricSystem",
     "SingularPencilError",
     "System",
     "gallery",

@@ -1,6 +1,7 @@
-"""The four models of the paper, at any size."""
+"""The four models of the paper, at any size, plain and parametric."""
 
 import functools
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,20 @@ import scipy.sparse as sp
 from bromwich._arguments import Array, Sparse, as_count, as_number
 from bromwich.errors import InputError
 from bromwich.models.system import System
+from bromwich.parametric.family import ParametricSystem
 
-__all__ = ["black_scholes", "bump", "call_payoff", "chain", "convection_diffusion", "stokes"]
+__all__ = [
+    "black_scholes",
+    "black_scholes_family",
+    "bump",
+    "call_payoff",
+    "chain",
+    "chain_family",
+    "convection_diffusion",
+    "convection_diffusion_family",
+    "stokes",
+    "stokes_family",
+]
 
 
 def chain(masses: int) -> System:
@@ -30,14 +43,37 @@ def chain(masses: int) -> System:
         The ``2 * masses + 1`` states are the positions, the velocities and the force in the bar.
         The input is a force on the first mass.
     """
+    return chain_family(masses).at([100, 2, 5])
+
+
+def chain_family(masses: int) -> ParametricSystem:
+    """`chain` with ``mu = (mass, stiffness, damping)``; the plain one is at (100, 2, 5).
+
+    Parameters
+    ----------
+    masses : int
+        At least 2.
+
+    Returns
+    -------
+    ParametricSystem
+    """
     g = as_count("masses", masses, minimum=2)
-    ties = _stencil(g, 1, -3, 1)
+    n = 2 * g + 1
+
+    def block(matrix: Sparse, row: int, column: int) -> Sparse:
+        part = sp.coo_array(matrix)
+        return sp.csc_array((part.data, (part.row + row * g, part.col + column * g)), shape=(n, n))
+
+    same, ties = sp.eye_array(g), _stencil(g, 1, -3, 1)
     bar = sp.csc_array(([1.0, -1.0], ([0, g - 1], [0, 0])), shape=(g, 1))
-    A = sp.block_array(
-        [[None, sp.eye_array(g), None], [2 * ties, 5 * ties, -bar], [bar.T, None, None]]
-    )
-    E = sp.diags_array(np.repeat([1.0, 100.0, 0.0], [g, g, 1]))
-    return System(A, B=np.arange(2 * g + 1) == g, E=E)
+    A = [
+        (1, block(same, 0, 1) - block(bar, 1, 2) + block(bar.T, 2, 0)),
+        (itemgetter(1), block(ties, 1, 0)),
+        (itemgetter(2), block(ties, 1, 1)),
+    ]
+    E = [(1, block(same, 0, 0)), (itemgetter(0), block(same, 1, 1))]
+    return ParametricSystem(A, B=np.arange(n) == g, E=E)
 
 
 def stokes(cells: int, *, viscosity: float = 1.0) -> System:
@@ -59,12 +95,21 @@ def stokes(cells: int, *, viscosity: float = 1.0) -> System:
         ``cells**2 - 1`` pressures. Input 0 is a horizontal body force round (0.4, 0.2); input 1
         is a source of mass in one cell.
     """
-    viscous, constraint, B, E = _stokes_terms(cells)
-    return System(as_number("viscosity", viscosity) * viscous + constraint, B, E=E)
+    return stokes_family(cells).at(as_number("viscosity", viscosity))
 
 
-def _stokes_terms(cells: int) -> tuple[Sparse, Sparse, Array, Sparse]:
-    """The viscous and the constraint term of A, then B and E."""
+def stokes_family(cells: int) -> ParametricSystem:
+    """`stokes` with ``mu = (viscosity,)``.
+
+    Parameters
+    ----------
+    cells : int
+        Cells along each side, at least 2.
+
+    Returns
+    -------
+    ParametricSystem
+    """
     k = as_count("cells", cells, minimum=2)
     faces, pressures = k * (k - 1), k * k - 1
     difference = k * (sp.eye_array(k - 1, k, k=1) - sp.eye_array(k - 1, k))
@@ -78,7 +123,8 @@ def _stokes_terms(cells: int) -> tuple[Sparse, Sparse, Array, Sparse]:
     B = np.zeros((2 * faces + pressures, 2))
     B[:faces, 0] = 100 * np.exp(-40 * ((x - 0.4) ** 2 + (y - 0.2) ** 2)).ravel()
     B[2 * faces + k // 2 * k + k // 3, 1] = 1
-    return viscous, constraint, B, sp.diags_array(np.repeat([1.0, 0.0], [2 * faces, pressures]))
+    E = sp.diags_array(np.repeat([1.0, 0.0], [2 * faces, pressures]))
+    return ParametricSystem([(itemgetter(0), viscous), (1, constraint)], B, E=E)
 
 
 def black_scholes(points: int, *, volatility: float = 0.05, rate: float = 0.06) -> System:
@@ -98,19 +144,35 @@ def black_scholes(points: int, *, volatility: float = 0.05, rate: float = 0.06) 
         The states are the option's values. The input is its value at the largest price; for the
         call of `call_payoff` that is ``200 - 80 * signals.exponential(-rate)``.
     """
-    variance, rate = as_number("volatility", volatility) ** 2, as_number("rate", rate)
-    (diffusion, diffusion_in), (drift, drift_in) = _black_scholes_terms(points)
-    return System(variance * diffusion + rate * drift, variance * diffusion_in + rate * drift_in)
+    mu = as_number("volatility", volatility), as_number("rate", rate)
+    return black_scholes_family(points).at(mu)
 
 
-def _black_scholes_terms(points: int) -> list[tuple[Sparse, Array]]:
-    """The parts of (A, B) that the squared volatility and that the rate multiply."""
+def black_scholes_family(points: int) -> ParametricSystem:
+    """`black_scholes` with ``mu = (volatility, rate)``.
+
+    Parameters
+    ----------
+    points : int
+        As given to `black_scholes`.
+
+    Returns
+    -------
+    ParametricSystem
+    """
     n = as_count("points", points)
     price = sp.diags_array(np.arange(n + 1.0) + 1)  # in grid steps, the boundary included
     diffusion = price @ price @ _stencil(n + 1, 1, -2, 1) / 2
     drift = price @ _stencil(n + 1, -1, 0, 1) / 2 - sp.eye_array(n + 1)
-    terms = [sp.csc_array(term) for term in (diffusion, drift)]
-    return [(term[:n, :n], term[:n, n:].toarray()) for term in terms]
+    terms = [(_variance, sp.csc_array(diffusion)), (itemgetter(1), sp.csc_array(drift))]
+    return ParametricSystem(
+        A=[(coefficient, term[:n, :n]) for coefficient, term in terms],
+        B=[(coefficient, term[:n, n:].toarray()) for coefficient, term in terms],
+    )
+
+
+def _variance(mu: Array) -> float:
+    return mu[0] ** 2
 
 
 def call_payoff(points: int, *, strike: float = 80.0, largest_price: float = 200.0) -> Array:
@@ -150,18 +212,26 @@ def convection_diffusion(
     System
         It has ``points**dimensions`` states. The input is a source in the shape of `bump`.
     """
-    diffusivity = as_number("diffusivity", diffusivity)
-    velocity = as_number("velocity", velocity, minimum=0)
-    diffusion, convection = _convection_diffusion_terms(points, dimensions)
-    A = diffusivity * diffusion + velocity * convection
-    return System(A, bump(points, dimensions=dimensions))
+    mu = as_number("diffusivity", diffusivity), as_number("velocity", velocity, minimum=0)
+    return convection_diffusion_family(points, dimensions=dimensions).at(mu)
 
 
-def _convection_diffusion_terms(points: int, dimensions: int) -> list[Sparse]:
-    """The terms of A that the diffusivity and that the velocity multiply."""
+def convection_diffusion_family(points: int, *, dimensions: int = 1) -> ParametricSystem:
+    """`convection_diffusion` with ``mu = (diffusivity, velocity)``.
+
+    Parameters
+    ----------
+    points, dimensions : int
+        As given to `convection_diffusion`.
+
+    Returns
+    -------
+    ParametricSystem
+    """
     n, axes = as_count("points", points), _as_dimensions(dimensions)
     lines = [(n + 1) ** 2 * _stencil(n, 1, -2, 1), (n + 1) * _stencil(n, 1, -1, 0)]
-    return [functools.reduce(sp.kronsum, [line] * axes) for line in lines]
+    A = [(itemgetter(j), functools.reduce(sp.kronsum, [lines[j]] * axes)) for j in range(2)]
+    return ParametricSystem(A, bump(n, dimensions=axes))
 
 
 def bump(points: int, *, dimensions: int = 1) -> Array:

@@ -1,0 +1,1 @@
+"""Families of systems: safe regions, common contours, sweeps and reduced models."""

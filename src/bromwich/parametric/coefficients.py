@@ -1,0 +1,87 @@
+"""The scalar factors of a family's terms, as functions of the parameter vector."""
+
+import cmath
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from bromwich._arguments import Array, as_real_array
+from bromwich.errors import InputError
+
+Coefficient: TypeAlias = complex | Callable[[Array], Any]
+
+
+class Factors(NamedTuple):
+    """The coefficients' values at one parameter, a vector for each matrix."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    E: Array
+
+
+def as_parameter(name: str, value: Any) -> Array:
+    """A new, read-only vector of real parameters; a number is a vector of one."""
+    mu = np.atleast_1d(as_real_array(name, value))
+    if mu.ndim != 1 or mu.size == 0:
+        raise InputError(f"{name} must be a vector of parameters, got shape {mu.shape}")
+    mu.flags.writeable = False
+    return mu
+
+
+def spell(mu: Array) -> str:
+    """A parameter vector for a message."""
+    return f"[{', '.join(f'{entry:.8g}' for entry in mu)}]"
+
+
+def picked_entry(coefficient: Coefficient) -> int | None:
+    """j, if the coefficient is ``itemgetter(j)``: the one function whose form can be read."""
+    if type(coefficient) is not itemgetter:
+        return None
+    keys: Any = coefficient.__reduce__()[1]
+    return int(keys[0]) if len(keys) == 1 and isinstance(keys[0], int | np.integer) else None
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The coefficients of the terms of A, B, C, D and E, in that order."""
+
+    groups: tuple[tuple[Coefficient, ...], ...]
+
+    def __call__(self, mu: Array) -> Factors:
+        mu = mu.view()
+        mu.flags.writeable = False
+        return Factors(
+            *(
+                np.array([_value(name, j, coefficient, mu) for j, coefficient in enumerate(group)])
+                for name, group in zip(Factors._fields, self.groups, strict=True)
+            )
+        )
+
+    @property
+    def pencil_is_affine(self) -> bool:
+        """Whether E and A are known to be affine in mu, not only in their coefficients."""
+        of_pencil = self.groups[0] + self.groups[-1]
+        return all(not callable(c) or picked_entry(c) is not None for c in of_pencil)
+
+
+def _value(name: str, term: int, coefficient: Coefficient, mu: Array) -> complex:
+    if not callable(coefficient):
+        return coefficient
+    try:
+        result = coefficient(mu)
+    except (LookupError, ArithmeticError, ValueError, TypeError) as error:
+        raise _unusable(name, term, mu, f"raised {error!r}") from error
+    array = np.asarray(result)
+    if array.size != 1 or array.dtype.kind not in "biufc" or not cmath.isfinite(array.item()):
+        raise _unusable(name, term, mu, f"must be one finite number, got {result!r}")
+    number = complex(array.item())
+    return number if number.imag else number.real
+
+
+def _unusable(name: str, term: int, mu: Array, fault: str) -> InputError:
+    return InputError(f"at mu = {spell(mu)}, the coefficient of term {term} of {name} {fault}")
