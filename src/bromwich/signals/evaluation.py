@@ -1,5 +1,6 @@
 """The values of a signal's parts at given times."""
 
+import cmath
 import math
 from collections.abc import Callable
 from typing import Any
@@ -62,7 +63,15 @@ def function_value(function: Callable[[float], Any], t: float) -> complex:
     """The one finite number that a user's function returns at t."""
     value = function(t)
     if isinstance(value, float) and math.isfinite(value):
-        return value
+        return float(value)
+    if (
+        isinstance(value, (np.ndarray, np.generic))
+        and value.size == 1
+        and not np.ma.is_masked(value)
+    ):
+        value = value.item()
+    if isinstance(value, (float, int, complex)) and cmath.isfinite(value):
+        return value * 1.0
     name = f"the input function u at t = {t:.6g}"
     array = as_array(name, value)
     if array.size != 1:
