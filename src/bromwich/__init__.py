@@ -1,24 +1,33 @@
 """Large sparse linear differential-algebraic systems, solved by contour integration."""
 
 from bromwich import gallery, signals
+from bromwich.config import show_config
+from bromwich.contours.contour import Contour
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
 from bromwich.models.system import System
 from bromwich.parametric.family import ParametricSystem
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
 from bromwich.spectrum.wong import quasi_weierstrass
+from bromwich.transient.solution import Solution
+from bromwich.transient.solver import Solver, solve
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyError",
     "BromwichError",
+    "Contour",
     "InputError",
     "ParametricSystem",
     "SingularPencilError",
+    "Solution",
+    "Solver",
     "System",
     "gallery",
     "pseudospectrum",
     "quasi_weierstrass",
     "resolvent_norm",
+    "show_config",
     "signals",
+    "solve",
 ]

@@ -51,7 +51,6 @@ class Layout:
 
     def __init__(self, pattern: _core.Pattern) -> None:
         self.pattern = pattern
-        self.analysis_count = 0
         self._lock = threading.RLock()
         self._ordering: _core.Ordering | None = None
         self._analyses: dict[str, _core.Analysis] = {}
@@ -85,8 +84,12 @@ class Layout:
         with self._lock:
             if backend not in self._analyses:
                 self._analyses[backend] = self._analyse(backend)
-                self.analysis_count += 1
             return self._analyses[backend]
+
+    def analysed(self) -> set[str]:
+        """The backends that have an analysis already."""
+        with self._lock:
+            return set(self._analyses)
 
     def _minimum_degree(self) -> "_core.Ordering":
         with self._lock:

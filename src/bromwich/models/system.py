@@ -123,6 +123,11 @@ def remembered(system: System, key: Hashable, compute: Callable[[], _Value]) -> 
         return system._memory[key]
 
 
+def recalled(system: System, key: Hashable) -> Any:
+    """A fact that has been remembered, or None."""
+    return system._memory.get(key)
+
+
 def _identity(n: int) -> Sparse:
     steps = np.arange(n + 1, dtype=np.int32)
     return sp.csc_array((np.ones(n), steps[:-1], steps), shape=(n, n))

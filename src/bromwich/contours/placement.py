@@ -1,0 +1,241 @@
+"""Placing contours round given singularities with the fewest nodes.
+
+A singularity p whose preimage lies d from the real w axis leaves the trapezoidal rule with step h
+an error of about ``exp(Re p t - 2 pi d / h)``. Isolated ones may stay outside the main contour,
+each in a circle of its own that takes its residue. Lengths here are in units of ``1 / t1``, and
+real parts count from the rate at which the solution is taken to grow.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.contours.rules import WALL_SLOPE, Hyperbola, Rule, Wall, circle_rule, open_rule
+from bromwich.spectrum.enclosure import DEPTH, Enclosure
+from bromwich.spectrum.search import MARGIN, POLE_RADIUS, staircase, window_shift
+
+# A circle costs about as much as this many nodes of the main contour's coarse rule.
+_CIRCLE_COST = 14.0
+_LARGEST_CIRCLE = 5.0
+_ANGLES = np.r_[0.05, 0.08, 0.12, np.arange(0.18, 1.3, 0.11)]
+_SCALES = np.geomspace(1, 1500, 22)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a contour has to achieve.
+
+    The quadrature error is to be ``exp(-digits)`` of a solution that grows like
+    ``exp(origin t)`` or faster. The vertex lies at most ``clearance / t1`` right of every
+    singularity: rounding grows with its exponential, and multiple poles need it large.
+    """
+
+    digits: float
+    clearance: float = 3.5
+    origin: float = 0.0
+
+    @property
+    def depth(self) -> float:
+        """Singularities further than ``depth / t0`` left of the origin no longer matter."""
+        return max(DEPTH, min(self.digits + 14, 45))
+
+
+@dataclass(frozen=True)
+class _Disc:
+    members: Array
+    centre: complex
+    spread: float
+
+    @staticmethod
+    def round(members: Array) -> "_Disc":
+        x, y = members.real, members.imag
+        centre = complex(x.min() + x.max(), y.min() + y.max()) / 2
+        return _Disc(members, centre, np.abs(members - centre).max() + POLE_RADIUS)
+
+    @property
+    def radius(self) -> float:
+        return self.spread + 0.75
+
+    @property
+    def room(self) -> float:
+        """No other singularity may come this near the centre."""
+        return self.radius + 1.75
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A main contour and circles, whose rules are formed only when they are asked for."""
+
+    window: tuple[float, float]
+    symmetric: bool
+    curve: Hyperbola | Wall
+    circles: list[tuple[complex, float, int]]
+    shift: float
+    slack: float
+    growth: float  # the rate at which the solution may grow
+    height: float  # of the highest singularity inside the main contour
+
+    @property
+    def node_count(self) -> int:
+        main = (2 if self.symmetric else 4) * self.curve.count + 1
+        return main + sum(2 * count for _, _, count in self.circles)
+
+    def rules(self) -> list[Rule]:
+        """The main rule, and one for each circle."""
+        main = open_rule(self.curve, self.window, self.symmetric, self.shift, self.slack)
+        return [main, *(circle_rule(*c, self.window, self.symmetric) for c in self.circles)]
+
+
+def place(
+    enclosure: Enclosure,
+    window: tuple[float, float],
+    demand: Demand,
+    *,
+    symmetric: bool,
+    poles: Array | None = None,
+    covered: Array | None = None,
+) -> Placement:
+    """Contours round an enclosure, an input's `poles`, and points `covered` like an outline."""
+    first, last = window
+    isolated = np.r_[enclosure.poles, [] if poles is None else poles].astype(complex)
+    outline = np.r_[enclosure.outline, [] if covered is None else _upper(covered)].astype(complex)
+    left = demand.origin - demand.depth / first
+    isolated, outline = isolated[isolated.real >= left], outline[outline.real >= left]
+    growth = max(
+        demand.origin,
+        isolated.real.max(initial=-np.inf),
+        outline.real.max(initial=-np.inf) - MARGIN / last,
+    )
+    outline, discs = _gather(
+        (np.r_[outline, growth] - growth) * last, (isolated - growth) * last, symmetric
+    )
+    right = max([outline.real.max(), *(disc.centre.real + disc.spread for disc in discs)])
+    fits = [fit(outline, discs, right, first / last, demand) for fit in (_fit_wall, _fit_hyperbola)]
+    _, curve, outside = min(fits, key=lambda fit: fit[0])
+
+    inside = [_upper(disc.members) for disc, out in zip(discs, outside, strict=True) if not out]
+    held = np.concatenate([outline, *inside])
+    lasting = held[held.real * first / last > -8].imag.max(initial=0.0)
+    reach = max(window_shift(first, last), 0.6 * lasting / last)
+    circles = [
+        (growth + disc.centre / last, disc.radius / last, _circle_count(disc, demand.digits))
+        for disc, out in zip(discs, outside, strict=True)
+        if out
+    ]
+    shift = reach + (growth if abs(growth) > reach / 4 else 0.0)
+    curve, height = _rescaled(curve, growth, last), held.imag.max() / last
+    return Placement(window, symmetric, curve, circles, shift, reach / 2, growth, height)
+
+
+def central_rule(radius: float, digits: float, symmetric: bool) -> Rule:
+    """One circle round every finite singularity, all within `radius`. It serves times from 0."""
+    count = int(digits / np.log(2.0)) + 8
+    return circle_rule(0j, 2 * radius, count, (0.0, 1.5 / radius), symmetric)
+
+
+def _upper(points: Array) -> Array:
+    return points.real + 1j * np.abs(points.imag)
+
+
+def _rescaled(curve: Hyperbola | Wall, growth: float, last: float) -> Hyperbola | Wall:
+    if isinstance(curve, Wall):
+        lengths = (curve.top / last, curve.bend / last, curve.step / last)
+        return Wall(growth + curve.vertex / last, *lengths, curve.count)
+    centre, scale = growth + curve.centre / last, curve.scale / last
+    return Hyperbola(centre, scale, curve.angle, curve.step, curve.count)
+
+
+def _circle_count(disc: _Disc, digits: float) -> int:
+    ratio = max(disc.spread / disc.radius, disc.radius / (disc.room - POLE_RADIUS))
+    return int(max(digits / -np.log(ratio), np.e * disc.radius + digits / 2)) + 2
+
+
+def _gather(outline: Array, poles: Array, symmetric: bool) -> tuple[Array, list[_Disc]]:
+    """Groups poles into discs with room round them. Those that have none join the outline."""
+    outline = staircase(outline)
+    discs: list[_Disc] = []
+    remaining = poles[np.argsort(np.abs(poles.imag))]
+    while len(remaining):
+        disc, remaining = _Disc.round(remaining[:1]), remaining[1:]
+        while disc.radius <= _LARGEST_CIRCLE:
+            close = np.abs(remaining - disc.centre) < disc.room
+            touching = [d for d in discs if np.abs(d.members - disc.centre).min() < disc.room]
+            if not close.any() and not touching:
+                break
+            members = [disc.members, remaining[close], *(d.members for d in touching)]
+            discs = [d for d in discs if not any(d is other for other in touching)]
+            disc, remaining = _Disc.round(np.concatenate(members)), remaining[~close]
+        discs.append(disc)
+    free: list[_Disc] = []
+    for disc in sorted(discs, key=lambda d: abs(d.centre.imag)):
+        gaps = _upper(np.array(disc.centre)) - outline
+        distance = np.hypot(np.maximum(gaps.real, 0), np.maximum(gaps.imag, 0)).min()
+        if disc.radius > _LARGEST_CIRCLE or min(distance, abs(disc.centre.imag)) < disc.room:
+            outline = staircase(np.r_[outline, _upper(disc.members) + POLE_RADIUS * (1 + 1j)])
+        elif disc.centre.imag > 0 or not symmetric:
+            free.append(disc)
+    return outline, free
+
+
+_Fit = tuple[float, Hyperbola | Wall, Array]
+
+
+def _fit_hyperbola(
+    outline: Array, discs: list[_Disc], right: float, start: float, demand: Demand
+) -> _Fit:
+    """The best of a grid of hyperbolas. `start` is t0 / t1."""
+    vertices = right + demand.clearance * np.array([0.5, 1.0])
+    angle, scale, vertex = (a.reshape(-1, 1) for a in np.meshgrid(_ANGLES, _SCALES, vertices))
+    centre = vertex + scale * np.sin(angle)
+
+    def depths(points: Array) -> Array:
+        # Re arcsin(u) = arcsin((|u + 1| - |u - 1|) / 2); positive inside the curve.
+        x, y = (centre - points.real) / scale, points.imag / scale
+        sine = 2 * x / (np.sqrt((x + 1) ** 2 + y * y) + np.sqrt((x - 1) ** 2 + y * y))
+        return np.arcsin(np.clip(sine, -1, 1)) - angle
+
+    def exponents(points: Array) -> Array:
+        return np.maximum(demand.digits + np.maximum(points.real, start * points.real), 2)
+
+    rates = (depths(outline) / exponents(outline)).min(axis=1)
+    # On the other side the strip may reach as far as the vertical line.
+    widths = angle * np.linspace(0.25, 0.95, 5)
+    outer = widths / (demand.digits + centre - scale * np.sin(angle - widths))
+    rates = np.minimum(rates, outer.max(axis=1))
+    outside = np.zeros((len(rates), len(discs)), bool)
+    if discs:
+        centres = _upper(np.array([disc.centre for disc in discs]))
+        spreads = np.array([disc.spread for disc in discs]) * (1 + 1j)
+        inner, beyond = depths(centres + spreads), -depths(centres - spreads)
+        outside = beyond > 0
+        rates = np.minimum(rates, (np.maximum(inner, beyond) / exponents(centres)).min(axis=1))
+    reach = np.arccosh((centre + (demand.digits + 2) / start) / (scale * np.sin(angle)))[:, 0]
+    counts = reach / (2 * np.pi * np.maximum(rates, 1e-30))
+    costs = counts + _CIRCLE_COST * outside.sum(axis=1)
+    best = int(np.argmin(costs))
+    count = int(counts[best]) + 1
+    curve = Hyperbola(centre[best, 0], scale[best, 0], angle[best, 0], reach[best] / count, count)
+    return costs[best], curve, outside[best]
+
+
+def _fit_wall(
+    outline: Array, discs: list[_Disc], right: float, start: float, demand: Demand
+) -> _Fit:
+    """The wall whose top leaves the best choice of discs above it."""
+    clearance, vertex = demand.clearance, right + demand.clearance
+    step = 2 * np.pi * clearance / (demand.digits + max(right, vertex / 2 + clearance))
+    centres = _upper(np.array([disc.centre for disc in discs], complex))
+    spreads = np.array([disc.spread for disc in discs])
+    crests = centres.imag + spreads
+    heights = np.maximum(np.r_[0, crests], outline.imag.max())
+    tops = heights + 2 * clearance
+    outside = crests > heights[:, None]
+    # A disc is clear of the wall if it stands this far above the top.
+    needed = spreads + (vertex - centres.real + spreads) / WALL_SLOPE + 2 * clearance
+    crowded = (outside & (centres.imag - needed < tops[:, None])).any(axis=1)
+    counts = (tops + (vertex + (demand.digits + 4) / start) / WALL_SLOPE) / step
+    costs = np.where(crowded, np.inf, counts + _CIRCLE_COST * outside.sum(axis=1))
+    best = int(np.argmin(costs))
+    wall = Wall(vertex, tops[best], clearance, step, int(counts[best]) + 1)
+    return costs[best], wall, outside[best]

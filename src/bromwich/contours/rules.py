@@ -1,0 +1,99 @@
+"""Trapezoidal rules on hyperbolas, walls and circles, each with its own error estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from bromwich._arguments import Array
+from bromwich.contours.contour import Contour
+
+WALL_SLOPE = 1.5  # above its top, a wall runs this far left for each unit of height
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A contour with what its error estimate and its solves need.
+
+    The sum with the weights times `signs` is the difference from the rule on every other node.
+    `tails[j]` times term j bounds what truncation has cut off beyond that node. A shared
+    factorization serves best within `slack` of `shift`.
+    """
+
+    contour: Contour
+    signs: Array
+    tails: Array
+    shift: complex
+    slack: float
+
+
+@dataclass(frozen=True)
+class Hyperbola:
+    """``z(w) = centre + scale sin(iw - angle)``, sampled with `step` for ``|w| <= count step``."""
+
+    centre: float
+    scale: float
+    angle: float
+    step: float
+    count: int
+
+    def __call__(self, w: Array) -> tuple[Array, Array]:
+        argument = 1j * w - self.angle
+        return self.centre + self.scale * np.sin(argument), 1j * self.scale * np.cos(argument)
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A vertical line at `vertex` that turns left above `top`, in a bend of width `bend`."""
+
+    vertex: float
+    top: float
+    bend: float
+    step: float
+    count: int
+
+    def __call__(self, w: Array) -> tuple[Array, Array]:
+        upper, lower = (w - self.top) / self.bend, (-w - self.top) / self.bend
+        retreat = self.bend * (np.logaddexp(0, upper) + np.logaddexp(0, lower))
+        slope = expit(upper) - expit(lower)
+        return self.vertex + 1j * w - WALL_SLOPE * retreat, 1j - WALL_SLOPE * slope
+
+
+def open_rule(
+    curve: Hyperbola | Wall,
+    window: tuple[float, float],
+    symmetric: bool,
+    shift: float,
+    slack: float,
+) -> Rule:
+    """The rule with half the curve's step, so that the curve's own rule checks it."""
+    indices = np.arange(0 if symmetric else -2 * curve.count, 2 * curve.count + 1)
+    nodes, derivatives = curve(indices * (curve.step / 2))
+    weights = derivatives * (curve.step / 2) / (2j * np.pi)
+    if symmetric:
+        weights[1:] *= 2
+    tails = np.zeros(len(nodes))
+    # The terms beyond an end fall at least as fast as the last step of exp(z t0).
+    decay = np.expm1((nodes[-2].real - nodes[-1].real) * window[0])
+    tails[[-1] if symmetric else [0, -1]] = 1 + 3 / decay
+    contour = Contour(nodes, weights, window, symmetric, type(curve).__name__.lower())
+    return Rule(contour, _alternating(indices), tails, shift, slack)
+
+
+def circle_rule(
+    centre: complex, radius: float, count: int, window: tuple[float, float], symmetric: bool
+) -> Rule:
+    """The rule with ``2 count`` nodes on a circle. Off the real axis, symmetry adds its mirror."""
+    halved = symmetric and centre.imag == 0
+    indices = np.arange(count + 1 if halved else 2 * count)
+    spokes = radius * np.exp(1j * np.pi * indices / count)
+    weights = spokes / (2 * count)
+    if symmetric:
+        weights[slice(1, -1) if halved else slice(None)] *= 2
+    contour = Contour(centre + spokes, weights, window, symmetric, "circle")
+    shift = centre + 1.3 * radius
+    return Rule(contour, _alternating(indices), np.zeros(len(indices)), shift, radius / 4)
+
+
+def _alternating(indices: Array) -> Array:
+    return 1.0 - 2 * (indices % 2)

@@ -1,0 +1,85 @@
+"""An Arnoldi process that can be extended."""
+
+import numpy as np
+
+from bromwich import _core
+from bromwich._arguments import EPS, Array
+
+# Steps are taken in runs over at most this many entries, so that Ctrl-C is heard.
+_RUN_ENTRIES = 4_000_000
+
+
+class Arnoldi:
+    """``K V_m = V_{m+1} H``, with ``V[0]`` along `start`, for up to `capacity` steps.
+
+    With `short`, vectors are made orthogonal to the last two only. The relation still holds, and
+    for a Hermitian K this is the Lanczos process.
+    """
+
+    def __init__(
+        self, operator: _core.Operator, start: Array, capacity: int, *, short: bool = False
+    ) -> None:
+        self._operator = operator
+        self.capacity = capacity if short else min(capacity, start.size)
+        self.band = 2 if short else self.capacity + 2
+        self.start_norm = stable_norm(start)
+        # Memory is committed only as the rows are written.
+        self.basis = np.empty((self.capacity + 1, start.size), start.dtype)
+        self.columns = np.empty((self.capacity, self.capacity + 1), start.dtype)
+        np.divide(start, self.start_norm, out=self.basis[0])
+        self.steps = 0
+        self.solve_error = 0.0
+        self._stopped = False
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether no further step can be taken."""
+        return self._stopped or self.steps == self.capacity
+
+    def extend(self, steps: int) -> None:
+        """Goes on to `steps` steps in all, or as far as it can."""
+        steps = min(steps, self.capacity)
+        run = max(1, _RUN_ENTRIES // self.basis.shape[1])
+        while self.steps < steps and not self._stopped:
+            goal = min(steps, self.steps + run)
+            self.steps, error = _core.arnoldi(
+                self._operator, self.basis, self.columns, self.steps, goal, self.band
+            )
+            self.solve_error = max(self.solve_error, error)
+            self._stopped = self.steps < goal or self.remainder == 0
+
+    @property
+    def remainder(self) -> float:
+        """``h_{m+1,m}``"""
+        return float(self.columns[self.steps - 1, self.steps].real)
+
+    def projection(self) -> Array:
+        """A copy of H, of shape (m + 1, m), transposed."""
+        return self.columns[: self.steps, : self.steps + 1].copy()
+
+    def perturbed_projection(self, noise: float) -> Array:
+        """The same, as it might be had each product with K been off by `noise`, relative."""
+        columns = self.projection()
+        step, row = np.ogrid[: self.steps, : self.steps + 1]
+        stored = (row <= step + 1) & (row > step - self.band)
+        sizes = np.abs(columns).max(axis=1, keepdims=True) * max(noise, EPS)
+        return columns + stored * sizes * np.random.default_rng(0).uniform(-1, 1, columns.shape)
+
+
+def stable_norm(values: Array) -> float:
+    """The 2-norm of a vector, free of overflow and underflow."""
+    return float(row_norms(values[None])[0])
+
+
+def row_norms(values: Array) -> Array:
+    """The 2-norms of a matrix's rows, free of overflow and underflow."""
+    parts = np.ascontiguousarray(values).view(float)
+    with np.errstate(all="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->i", parts, parts))
+        extreme = ~((norms > 1e-140) & (norms < 1e140))
+        if extreme.any():
+            rows = parts[extreme]
+            largest = np.abs(rows).max(axis=1, initial=0.0)
+            rows = rows / np.where(largest > 0, largest, 1.0)[:, None]
+            norms[extreme] = largest * np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    return np.where(np.isnan(norms), np.inf, norms)

@@ -1,0 +1,106 @@
+"""Factorizations of ``shift E - A``, kept for reuse, and the count of the work done."""
+
+import threading
+from collections import Counter
+from dataclasses import dataclass
+
+from bromwich import _core
+from bromwich._arguments import EPS
+from bromwich.errors import AccuracyError
+from bromwich.linalg.pencil import Breakdown, Factorization, Pencil
+from bromwich.linalg.scaling import Scaling, balanced
+
+_KEPT_ENTRIES = 1e8
+_KEPT_FACTORIZATIONS = 64
+
+
+class Tally:
+    """Counts that threads may add to."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._counts: Counter[str] = Counter()
+
+    def add(self, **counts: int) -> None:
+        with self._lock:
+            self._counts.update(counts)
+
+    def snapshot(self) -> Counter[str]:
+        with self._lock:
+            return self._counts.copy()
+
+
+@dataclass(frozen=True)
+class ShiftInvert:
+    """``K = (shift E - A)^{-1} E`` for the scaled pencil, with eigenvalues ``1 / (shift - z)``."""
+
+    shift: complex
+    factorization: Factorization
+    scaling: Scaling
+
+    @property
+    def noise(self) -> float:
+        """The relative error that refinement cannot take out of a solve."""
+        return max(self.factorization.probe_quality.error, EPS)
+
+    def refinement(self, goal: float, extended: bool = False) -> _core.Refinement | None:
+        """How to refine solves for a relative error of `goal`; None if that would gain nothing."""
+        plain = self.factorization.probe_quality.first
+        if plain <= goal or (plain <= 10 * self.noise and not extended):
+            return None
+        return _core.Refinement(goal, extended)
+
+
+class Shifts:
+    """The factorizations of one pencil. Threads may share it."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil = pencil
+        self.tally = Tally()
+        self.backends: set[str] = set()
+        self.is_regular = False
+        self._kept: list[ShiftInvert] = []
+        self._lock = threading.Lock()
+
+    def near(self, shift: complex, slack: float, *, is_complex: bool = False) -> ShiftInvert:
+        """A kept factorization within `slack` of the shift, or a new one, which is then kept."""
+        is_complex = is_complex or self.pencil.needs_complex([shift])
+        with self._lock:
+            for kept in self._kept:
+                if abs(kept.shift - shift) <= slack and kept.factorization.is_complex == is_complex:
+                    return kept
+            new = self.at(shift, slack / 4, is_complex=is_complex)
+            if new is None:
+                raise AccuracyError(
+                    f"zE - A is singular to working precision near z = {shift:.3g}, although the "
+                    "pencil is regular; rescale the model, or ask for times nearer its own scale"
+                )
+            self._kept = [new, *self._kept[: _KEPT_FACTORIZATIONS - 1]]
+            while sum(old.factorization.native.entries for old in self._kept[1:]) > _KEPT_ENTRIES:
+                self._kept.pop()
+            return new
+
+    def at(self, shift: complex, slack: float, *, is_complex: bool = False) -> ShiftInvert | None:
+        """A new factorization at the shift, or up to `slack` right of it if it is an eigenvalue.
+
+        None if that is singular too. Raises `SingularPencilError` if every shift would be.
+        """
+        pencil, scaling = balanced(self.pencil, abs(shift) + slack)
+        for moved in (shift, shift + 0.83 * slack):
+            self.tally.add(factorizations=1, solves=2)
+            try:
+                factorization = pencil.factorize(moved, force_complex=is_complex)
+            except Breakdown:
+                continue
+            if not factorization.is_singular():
+                self.is_regular = True
+                self.backends.add(factorization.backend)
+                return ShiftInvert(moved, factorization, scaling)
+        self.require_regular(abs(shift) + slack)
+        return None
+
+    def require_regular(self, scale: float) -> None:
+        """Raises `SingularPencilError` if the pencil is singular."""
+        if not self.is_regular:
+            balanced(self.pencil, scale)[0].require_regular(scale)
+            self.is_regular = True

@@ -1,0 +1,101 @@
+"""Where the eigenvalues that matter in a window of time can be: proved, or else searched."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.shifts import Shifts
+from bromwich.models.system import System
+from bromwich.spectrum.numerical_range import NumericalRange, numerical_range
+from bromwich.spectrum.search import MARGIN, Search, window_shift
+from bromwich.spectrum.sounding import Sounder
+from bromwich.spectrum.survey import survey_of
+
+DEPTH = 36.0  # exp(-36) is at rounding level
+# Height times t up to which a proved outline is not worth improving by a search.
+_LOW = 100.0
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """Bounds on the eigenvalues with ``Re z * t0 > -depth``.
+
+    Each lies within ``POLE_RADIUS / t1`` of one of the `poles`, or is covered by a point p of the
+    `outline`: ``Re z <= Re p`` and ``|Im z| <= Im p``.
+    """
+
+    outline: Array
+    poles: Array
+    proved: bool
+
+    @property
+    def height(self) -> float:
+        """Of the outline."""
+        return float(self.outline.imag.max(initial=0.0))
+
+    def shifted(self, origin: float) -> "Enclosure":
+        """The enclosure of the pencil with ``A + origin E``."""
+        return replace(self, outline=self.outline + origin, poles=self.poles + origin)
+
+
+def enclose(
+    system: System,
+    window: tuple[float, float],
+    *,
+    depth: float = DEPTH,
+    shifts: Shifts | None = None,
+    max_height: float = np.inf,
+) -> Enclosure:
+    """The enclosure for a window with ``0 < t0 <= t1``.
+
+    The search shares the factorizations in `shifts`. It does not refine an outline that stays
+    taller than `max_height`, which the caller is then expected to refuse.
+    """
+    first, last = window
+    bounds = numerical_range(system)
+    proved = None if bounds is None else _prove(bounds, first, last, depth)
+    if proved is not None and proved.height * last <= _LOW:
+        return proved
+    survey = survey_of(system)
+    with survey.lock:
+        search = Search(survey, shifts or Shifts(pencil_of(system)), bounds, window, depth)
+        searched = Enclosure(*search.run(max_height), proved=False)
+    if proved is None:
+        return searched
+    gain = (0.75 * proved.height - searched.height) * last
+    return searched if gain > 5 * len(searched.poles) else proved
+
+
+def slowest_decay(window: tuple[float, float], shifts: Shifts) -> float:
+    """An estimate of the largest real part of an eigenvalue. It proves nothing."""
+    shift = window_shift(*window)
+    sounder = Sounder(shifts.near(shift, shift / 2), shifts.tally, seed=0)
+    sounding = sounder.sound(np.array([np.inf + 0j]), np.zeros(1))  # never cleared: every step
+    return float(sounding.firm_values().real.max(initial=-np.inf)) if sounding else -np.inf
+
+
+def _prove(bounds: NumericalRange, first: float, last: float, depth: float) -> Enclosure | None:
+    """The outline that structure gives, if that reaches no further right than a search would."""
+
+    def outline() -> Enclosure | None:
+        right = max(bounds.abscissa, -depth / first)
+        if right * last > MARGIN:
+            return None
+        x = right - np.r_[0, np.geomspace(0.3 / last, right + (depth + 1) / first, 30)]
+        heights = np.maximum(bounds.height_at(x[1:]), 0)
+        if not np.isfinite(heights).all():
+            return None
+        return Enclosure(x[:-1] + 1j * heights, np.empty(0, complex), proved=True)
+
+    found = outline()
+    if found is not None and found.height * last <= _LOW:
+        return found
+    slopes = [0.0] if bounds.is_real else [1.0, 0.25, 0.0]
+    if found is not None:
+        slopes = slopes[:1]
+    for slope in slopes:
+        if bounds.prove(slope, (0.5 if slope == 0 else 1.5) / last):
+            return outline()
+    return found

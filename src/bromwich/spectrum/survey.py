@@ -1,0 +1,174 @@
+"""All the soundings of one system, and the radius within which its finite eigenvalues lie."""
+
+import threading
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.linalg.pencil import Pencil, pencil_of
+from bromwich.linalg.scaling import balanced
+from bromwich.linalg.shifts import ShiftInvert, Shifts
+from bromwich.models.system import System, remembered
+from bromwich.spectrum.numerical_range import numerical_range
+from bromwich.spectrum.sounding import Sounder, Sounding, uncleared
+
+# A sounding answers for the points within this factor of its shift.
+SPAN = 6.0
+# Solves grow noisy towards the eigenvalues that rounding has brought in from infinity.
+_QUIET = 1e-6
+_MAX_MOVES = 40
+
+
+class Survey:
+    """What has been found out about a spectrum. Hold `lock` while using it."""
+
+    def __init__(self, pencil: Pencil, radius: float) -> None:
+        self.lock = threading.RLock()
+        self._pencil = pencil
+        self.is_real = pencil.is_real
+        self.soundings: list[Sounding] = []
+        self._radius = radius
+        self._floor = 0.0 if np.isfinite(radius) else np.inf
+
+    @cached_property
+    def entry_scale(self) -> float:
+        """The size of the largest eigenvalues, as far as the sizes of the entries tell."""
+        return _entry_scale(self._pencil)
+
+    def sounder(self, inverse: ShiftInvert, shifts: Shifts) -> Sounder:
+        """A sounder with a random vector of its own."""
+        return Sounder(inverse, shifts.tally, seed=len(self.soundings))
+
+    def add(self, sounder: Sounder, targets: Array, resolution: Array) -> Sounding | None:
+        """Takes a sounding and keeps it."""
+        sounding = sounder.sound(targets, resolution)
+        if sounding is not None:
+            self.soundings.append(sounding)
+        return sounding
+
+    def radius(self, shifts: Shifts, floor: float, at_hand: ShiftInvert | None = None) -> float:
+        """A bound on the moduli of the finite eigenvalues, not pressed below `floor`.
+
+        A factorization that is `at_hand` is used if its shift suits.
+        """
+        with self.lock:
+            if self._floor > floor and not self._floor < self._radius < np.inf:
+                self._radius, self._floor = self._find_radius(shifts, floor, at_hand), floor
+            return self._radius
+
+    def _find_radius(self, shifts: Shifts, floor: float, at_hand: ShiftInvert | None) -> float:
+        scale = max(self.entry_scale, floor)
+        if at_hand is not None and not scale / 2 <= at_hand.shift.real <= 30 * scale:
+            at_hand = None
+        top = self._highest_quiet(shifts, scale, at_hand)
+        if top is None:
+            return scale
+        for _ in range(_MAX_MOVES):
+            higher = self._climb(shifts, top)
+            if higher is None:
+                break
+            top = higher
+        ceiling, level = SPAN * top.shift.real, top.shift.real
+        if level < scale / 2:
+            floor = min(floor, level / SPAN**3)
+        for _ in range(_MAX_MOVES):
+            lowest = max(level / SPAN**2, floor)
+            outermost = self._outermost(lowest, ceiling)
+            if outermost >= level / SPAN or max(outermost, lowest) <= floor:
+                break
+            ceiling = max(outermost, lowest)
+            level = ceiling / (SPAN / 2)
+            if self._sound_circles(shifts, level, None) is None:
+                return ceiling
+        return max(outermost, lowest)
+
+    def _highest_quiet(
+        self, shifts: Shifts, level: float, at_hand: ShiftInvert | None
+    ) -> Sounding | None:
+        for _ in range(_MAX_MOVES // 2):
+            inverse = at_hand or shifts.at(level, level / 10)
+            if inverse is not None and inverse.noise <= _QUIET:
+                return self._sound_circles(shifts, level, inverse)
+            level, at_hand = level / (SPAN if inverse else SPAN**2), None
+        return None
+
+    def _climb(self, shifts: Shifts, top: Sounding) -> Sounding | None:
+        """A sounding further out, if there are signs of eigenvalues there and they hold up."""
+        level = top.shift.real
+        if self._outermost(level, SPAN * level) >= SPAN * level / 2:
+            return self._sound_circles(shifts, SPAN**2 * level / 2, None)
+        for far in sorted(np.abs(top.firm_values()), reverse=True)[:4:2]:
+            if far > SPAN * level:
+                higher = self._sound_circles(shifts, 1.7 * far, None)
+                if higher is not None and self._outermost(far / 3, 3 * far) > 0:
+                    return higher
+        return None
+
+    def _sound_circles(
+        self, shifts: Shifts, level: float, inverse: ShiftInvert | None
+    ) -> Sounding | None:
+        """A sounding for the circles round a real shift; None if solves are noisy there."""
+        inverse = inverse or shifts.at(level, level / 10)
+        if inverse is None or inverse.noise > _QUIET:
+            return None
+        level = inverse.shift.real
+        z = self._circles(level / SPAN, SPAN * level)
+        return self.add(self.sounder(inverse, shifts), z, np.abs(z) / 20)
+
+    def _circles(self, inner: float, outer: float) -> Array:
+        radii = np.geomspace(inner, outer, 2 + int(np.log(outer / inner) / np.log(1.25)))
+        angles = np.linspace(0 if self.is_real else -np.pi, np.pi, 13 if self.is_real else 25)
+        return np.outer(radii, np.exp(1j * angles)).ravel()
+
+    def _outermost(self, inner: float, outer: float) -> float:
+        """A bound on the uncleared moduli in a ring, or 0 if it is clear."""
+        z = self._circles(inner, max(inner, outer))
+        moduli = np.abs(z[uncleared(self.soundings, z, np.abs(z) / 20)])
+        moduli = np.r_[moduli, np.abs(self.candidates(lambda z: np.abs(z) / 20))]
+        return 1.25 * moduli[(moduli >= 0.999 * inner) & (moduli <= 1.001 * outer)].max(initial=0.0)
+
+    def candidates(self, resolution: Callable[[Array], Array]) -> Array:
+        """The Ritz values that may be eigenvalues; of a real pencil, those in the upper half."""
+        found = [np.empty(0, complex)]
+        for sounding in self.soundings:
+            z, residuals = sounding.candidates
+            if self.is_real:
+                z = z.real + 1j * np.abs(z.imag)
+            others = (other for other in self.soundings if other is not sounding)
+            # Rounding lets another process clear the very point of a converged value.
+            converged = residuals < 1e-6 * np.abs(z - sounding.shift)
+            converged &= np.abs(z - sounding.shift) < 2 * SPAN * abs(sounding.shift)
+            found.append(z[converged | uncleared(others, z, resolution(z))])
+        return np.concatenate(found)
+
+
+def survey_of(system: System) -> Survey:
+    """The survey that is kept with the system."""
+
+    def start() -> Survey:
+        bounds = numerical_range(system)
+        return Survey(pencil_of(system), bounds.radius if bounds else np.inf)
+
+    return remembered(system, "survey", start)
+
+
+def _entry_scale(pencil: Pencil) -> float:
+    sizes = [np.abs(term.data).max(initial=0.0) for term in pencil.terms]
+    if min(sizes) == 0:
+        return 0.0
+    pencil = balanced(pencil, sizes[1] / sizes[0])[0]
+    ones = np.ones(pencil.n)
+    masses = pencil.native.magnitude_product([1, 0], ones, False)
+    forces = pencil.native.magnitude_product([0, 1], ones, False)
+    differential = masses > 0
+    scale = float((forces[differential] / masses[differential]).max())
+    if differential.all():
+        return scale
+    # An algebraic unknown behind a small pivot, such as the force of a very stiff spring, is
+    # that much larger than the unknowns that it follows.
+    algebraic = (np.diff(pencil.E.indptr) == 0).astype(float)
+    pivots = pencil.native.magnitude_product([0, 1], algebraic, False)
+    solved = ~differential & (pivots > 0)
+    return scale * float((forces[solved] / pivots[solved]).max(initial=1.0))

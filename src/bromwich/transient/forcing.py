@@ -1,0 +1,272 @@
+"""The right-hand side ``E x0 + B u`` as a few fixed vectors, each with a scalar history.
+
+The solution at t is a sum of responses to past events, each taken at its lag. A contour serves
+a window of lags, so no delay ever appears as a factor ``exp(-tau z)``.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bromwich import _core
+from bromwich._arguments import EPS, Array, to_dense
+from bromwich.linalg.arnoldi import stable_norm
+from bromwich.models.system import System
+from bromwich.signals.evaluation import elapsed, piece_at
+from bromwich.signals.parts import Mode, Record, Transform
+from bromwich.signals.signal import Signal
+from bromwich.signals.transforms import transform_values
+
+
+@dataclass(frozen=True)
+class Source:
+    """The term ``vector * signal(t)``. The initial state is an impulse along ``E x0``."""
+
+    vector: Array
+    signal: Signal
+
+
+def sources_of(system: System, x0: Array | None, signals: Sequence[Signal]) -> list[Source]:
+    """As few sources as the data allow: each costs a process of its own."""
+    B = system.B
+    terms = [
+        Source(to_dense(B[:, [j]])[:, 0], signal)
+        for j, signal in enumerate(signals)
+        if signal._parts
+    ]
+    if x0 is not None:
+        terms.append(Source(system.E @ x0, Signal((Mode(1.0, power=-1),))))
+    merged: list[Source] = []
+    for term in terms:
+        for j, earlier in enumerate(merged):
+            both = _merged(earlier, term)
+            if both is not None:
+                merged[j] = both
+                break
+        else:
+            merged.append(term)
+    return [source for source in merged if source.vector.any() and source.signal._parts]
+
+
+def _merged(first: Source, second: Source) -> Source | None:
+    shapes = [[replace(mode, weight=1) for mode in s.signal._modes] for s in (first, second)]
+    only_modes = all(len(s.signal._modes) == len(s.signal._parts) for s in (first, second))
+    if only_modes and shapes[0] == shapes[1]:
+        weights = [np.array([mode.weight for mode in s.signal._modes]) for s in (first, second)]
+        ratio = _ratio(*weights)
+        if ratio is not None:
+            return Source(first.vector + ratio * second.vector, first.signal)
+    ratio = _ratio(first.vector, second.vector)
+    return None if ratio is None else Source(first.vector, first.signal + ratio * second.signal)
+
+
+def _ratio(first: Array, second: Array) -> float | None:
+    """The real r with ``second = r * first``, if there is one."""
+    pivot = np.argmax(np.abs(first)) if first.any() else None
+    if pivot is None or second[pivot] == 0:
+        return None
+    ratio = float((second[pivot] / first[pivot]).real)
+    return ratio if (np.abs(second - ratio * first) <= 2 * EPS * np.abs(second)).all() else None
+
+
+@dataclass(frozen=True)
+class Events:
+    """Inputs that began `lags` before the times in `columns`, which are all different.
+
+    Their transform is the sum over k of ``weights[:, k] / (z - rate)**(lowest + k + 1)``, times
+    the user's `transform` if there is one.
+    """
+
+    columns: Array
+    lags: Array
+    weights: Array
+    rate: complex = 0.0
+    lowest: int = 0
+    transform: Transform | None = None
+
+    def chosen(self, mask: Array) -> "Events":
+        return replace(
+            self, columns=self.columns[mask], lags=self.lags[mask], weights=self.weights[mask]
+        )
+
+    def at(self, nodes: Array) -> tuple[Array, Array]:
+        """``exp(z lag)`` times the transform, and the size of what was summed for it."""
+        powers = -(self.lowest + 1 + np.arange(self.weights.shape[1]))
+        shapes = (nodes[:, None] - self.rate) ** powers
+        if self.transform is not None:
+            shapes = shapes * transform_values(self.transform, nodes)[:, None]
+        lags, repeats = np.unique(self.lags, return_inverse=True)
+        growth = np.exp(np.outer(nodes, lags))
+        sizes = (np.abs(shapes) @ np.abs(self.weights.T)) * np.abs(growth)[:, repeats]
+        return (shapes @ self.weights.T) * growth[:, repeats], sizes
+
+
+@dataclass(frozen=True)
+class Past:
+    """The stretch of a record from `starts` to `ends`, as felt at `times`."""
+
+    record: Record
+    columns: Array
+    times: Array
+    starts: Array
+    ends: Array
+
+    def chosen(self, mask: Array) -> "Past":
+        arrays = (self.columns, self.times, self.starts, self.ends)
+        return Past(self.record, *(values[mask] for values in arrays))
+
+    def between(self, after: float, last: float) -> "Past":
+        """The part whose lags lie in ``(after, last]``."""
+        past = self.chosen((self.times - self.starts > after) & (self.times - self.ends <= last))
+        starts = np.where(past.times - past.starts <= last, past.starts, past.times - last)
+        ends = np.where(past.times - past.ends > after, past.ends, past.times - after)
+        starts, ends = np.maximum.accumulate(starts), np.maximum.accumulate(ends)
+        return replace(past, starts=starts, ends=ends)
+
+    def at(self, nodes: Array, workers: int) -> tuple[Array, Array]:
+        """The integral of ``exp(z (t - s)) u(s)``, and a size that its rounding is relative to."""
+        record = self.record
+        values = _core.convolve(
+            record.breaks, record.derivatives, self.starts, self.ends, nodes, workers
+        )
+        lags, repeats = np.unique(self.times - self.ends, return_inverse=True)
+        values *= np.exp(np.outer(nodes, lags))[:, repeats]
+        pieces = piece_at(record.breaks, self.ends) - piece_at(record.breaks, self.starts)
+        return values, np.abs(values) * np.sqrt(pieces + 4)
+
+
+@dataclass(frozen=True)
+class Load:
+    """All that one source has done before each of the times."""
+
+    vector: Array
+    events: tuple[Events, ...]
+    pasts: tuple[Past, ...]
+
+    @staticmethod
+    def of(source: Source, times: Array) -> "Load":
+        """The load at increasing times. Plain functions must have been approximated."""
+        signal = source.signal
+        events = [_started(times, m.delay, m.weight, m.rate, m.power) for m in signal._modes]
+        events += [
+            replace(_started(times, part.delay, 1.0, 0.0, -1), transform=part)
+            for part in signal._transforms
+        ]
+        pasts = []
+        for record in signal._records:
+            recent, past = _split(record, times)
+            events += recent
+            pasts.append(past)
+        # A power of two keeps the solves clear of overflow, and rounds nothing.
+        scale = 2.0 ** np.round(np.log2(stable_norm(source.vector)))
+        if 1e-50 < scale < 1e50:
+            return Load._without_empty(source.vector, events, pasts)
+        return Load.of(Source(source.vector / scale, scale * signal), times)
+
+    @staticmethod
+    def _without_empty(vector: Array, events: Sequence[Events], pasts: Sequence[Past]) -> "Load":
+        return Load(
+            vector,
+            tuple(part for part in events if len(part.columns)),
+            tuple(part for part in pasts if len(part.columns)),
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.events or self.pasts)
+
+    def between(self, after: float, last: float) -> "Load":
+        """The part whose lags lie in ``(after, last]``."""
+        events = [part.chosen((part.lags > after) & (part.lags <= last)) for part in self.events]
+        return Load._without_empty(
+            self.vector, events, [p.between(after, last) for p in self.pasts]
+        )
+
+    def only(self, columns: Array) -> "Load":
+        """The load at some of the times, given in increasing order and numbered anew."""
+
+        def renumbered(parts: tuple) -> Iterator:
+            for part in parts:
+                places = np.minimum(np.searchsorted(columns, part.columns), len(columns) - 1)
+                yield replace(part, columns=places).chosen(columns[places] == part.columns)
+
+        return Load._without_empty(
+            self.vector, [*renumbered(self.events)], [*renumbered(self.pasts)]
+        )
+
+    @property
+    def columns(self) -> Array:
+        """The times at which there is any load."""
+        parts: list[Events | Past] = [*self.events, *self.pasts]
+        return np.unique(np.concatenate([part.columns for part in parts]))
+
+    @property
+    def poles(self) -> Array:
+        """Of the transform."""
+        orders = ((part.rate, part.lowest + part.weights.shape[1]) for part in self.events)
+        return np.array(list({rate for rate, order in orders if order > 0}), complex)
+
+    @property
+    def has_transform(self) -> bool:
+        return any(part.transform is not None for part in self.events)
+
+    @property
+    def branch_points(self) -> Array:
+        """The singularities of the user's own transforms, from which cuts may run to the left."""
+        transforms = (part.transform for part in self.events if part.transform is not None)
+        return np.array([z for part in transforms for z in part.singularities], complex)
+
+    def at(self, nodes: Array, times: int, workers: int = 1) -> tuple[Array, Array]:
+        """The factor of ``(zE - A)^{-1} vector`` for each node and time, and its gross size."""
+        values = np.zeros((len(nodes), times), complex)
+        sizes = np.zeros(values.shape)
+        parts: list[Events | Past] = [*self.events, *self.pasts]
+        for part in parts:
+            value, size = part.at(nodes, workers) if isinstance(part, Past) else part.at(nodes)
+            where = slice(None) if len(part.columns) == times else part.columns
+            values[:, where] += value
+            sizes[:, where] += size
+        return values, sizes
+
+
+def _started(times: Array, delay: float, weight: complex, rate: complex, power: int) -> Events:
+    lags = elapsed(times, delay)
+    columns = np.flatnonzero(lags >= 0)
+    return Events(columns, lags[columns], np.full((len(columns), 1), weight), rate, power)
+
+
+def _split(record: Record, times: Array) -> tuple[list[Events], Past]:
+    """A polynomial that starts at a recent break, and the past before it.
+
+    Just after a break, that polynomial is the previous piece, and the break adds only its jump.
+    Otherwise the two sides would cancel in large terms.
+    """
+    breaks, derivatives = record.breaks, record.derivatives
+    pieces = piece_at(breaks, times)
+    columns = np.flatnonzero(pieces >= 0)
+    times, pieces = times[columns], pieces[columns]
+    lags = elapsed(times, breaks[pieces])
+    lengths = np.r_[0, np.diff(breaks)][pieces]
+    early = lags < lengths / 4
+    current = pieces - early
+    recent = Events(columns, np.where(early, times - breaks[current], lags), derivatives[current])
+
+    before, gross = _carried(derivatives[current[early]], lengths[early])
+    jumps = derivatives[pieces[early]] - before
+    jumps[np.abs(jumps) <= 8 * EPS * gross] = 0
+    events = [recent, Events(columns[early], lags[early], jumps)]
+    past = Past(record, columns, times, np.full(len(times), breaks[0]), breaks[current])
+    return [e.chosen(np.count_nonzero(e.weights, axis=1) > 0) for e in events], past.chosen(
+        current > 0
+    )
+
+
+def _carried(derivatives: Array, lengths: Array) -> tuple[Array, Array]:
+    """The derivatives of polynomials after the given lengths, and the sizes of their terms."""
+    values, gross = np.zeros_like(derivatives), np.zeros(derivatives.shape)
+    for k in range(derivatives.shape[1]):
+        terms = derivatives[:, k:] * (lengths[:, None] ** k / math.factorial(k))
+        values[:, : terms.shape[1]] += terms
+        gross[:, : terms.shape[1]] += np.abs(terms)
+    return values, gross

@@ -1,0 +1,149 @@
+"""The dense route for small systems: every pole as a residue, at any time for the same cost.
+
+The error estimate is the difference from a twin, computed from the same pencil in other units
+so that every rounding differs. Where eigenvectors are ill-conditioned the estimate says so, and
+the contour route takes over.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bromwich import _core
+from bromwich._arguments import EPS, Array
+from bromwich.errors import AccuracyError, SingularPencilError
+from bromwich.linalg.arnoldi import row_norms
+from bromwich.models.system import System, remembered
+from bromwich.parallel import thread_map
+from bromwich.spectrum.wong import decouple
+from bromwich.transient.forcing import Events, Load
+from bromwich.transient.sums import Sums, View
+
+_TWIN_SAFETY = 10.0
+_CHUNK_ENTRIES = 4_000_000
+_THREADED_SIZE = 60
+
+
+@dataclass(frozen=True)
+class Modes:
+    """``(zE - A)^{-1} = right diag(1 / (z - rates)) left - fast_right (I - zN)^{-1} fast_left``"""
+
+    rates: Array
+    right: Array
+    left: Array
+    N: Array
+    fast_right: Array
+    fast_left: Array
+    index: int
+
+    @staticmethod
+    def of(E: Array, A: Array, rows: Array, columns: Array) -> "Modes":
+        """From the pencil with its rows and columns scaled."""
+        form = decouple(rows[:, None] * E * columns, rows[:, None] * A * columns)
+        S, T, slow = form.S * rows, columns[:, None] * form.T, len(form.J)
+        rates, vectors = np.linalg.eig(form.J)
+        right, left = T[:, :slow] @ vectors, np.linalg.solve(vectors, S[:slow])
+        return Modes(rates + 0j, right, left, form.N, T[:, slow:], S[slow:], form.index)
+
+
+def twin_modes(system: System, workers: int) -> Sequence[Modes] | None:
+    """Two decompositions, kept with the system; None if the pencil defies them."""
+
+    def compute() -> Sequence[Modes] | None:
+        E, A = system.E.toarray(), system.A.toarray()
+        n = len(A)
+        # Multiples of the golden ratio spread over [1, 2) without a random generator.
+        factors = 1 + (np.arange(1, 2 * n + 1) * 0.6180339887498949 % 1).reshape(2, n)
+        threads = workers if n > _THREADED_SIZE else 1
+        try:
+            twins = thread_map(lambda f: Modes.of(E, A, *f), [np.ones((2, n)), factors], threads)
+        except (AccuracyError, SingularPencilError, np.linalg.LinAlgError):
+            return None
+        return twins if len(twins[0].rates) == len(twins[1].rates) else None
+
+    return remembered(system, "modes", compute)
+
+
+def modal_sums(
+    twins: Sequence[Modes], loads: Sequence[Load], times: Array, view: View, workers: int
+) -> Sums:
+    """The solution at increasing times."""
+    sums = Sums(view, len(times))
+    for columns in np.array_split(np.arange(len(times)), 1 + len(times) * view.n // _CHUNK_ENTRIES):
+        chunk = loads if len(columns) == len(times) else [load.only(columns) for load in loads]
+        (states, gross), (other, _) = (
+            _respond(modes, chunk, times[columns], view.is_real, workers) for modes in twins
+        )
+        sums.add_states(columns, states)
+        sums.gross[columns] = gross
+        sums.errors["rounding"][columns] = (
+            _TWIN_SAFETY * row_norms(states - other) + 4 * EPS * gross
+        )
+    return sums
+
+
+def _respond(
+    modes: Modes, loads: Sequence[Load], times: Array, is_real: bool, workers: int
+) -> tuple[Array, Array]:
+    """The states, and the size that their rounding is relative to."""
+    kept = modes.rates.imag >= 0 if is_real else slice(None)
+    rates, left = modes.rates[kept], modes.left[kept]
+    right = modes.right[:, kept] * (1 + (rates.imag > 0) if is_real else 1)
+    amplitudes = np.zeros((len(rates), len(times)), complex)
+    sizes = np.zeros(amplitudes.shape)
+    states = np.zeros((len(times), len(right)), complex)
+    gross = np.zeros(len(times))
+    for load in loads:
+        shares, spans = (left @ load.vector)[:, None], (np.abs(left) @ np.abs(load.vector))[:, None]
+        for events in load.events:
+            response, size = _mode_response(rates, events)
+            amplitudes[:, events.columns] += shares * response
+            sizes[:, events.columns] += spans * size
+            fast, weights = modes.fast_left @ load.vector, events.weights
+            for _ in range(modes.index):
+                # w = -sum of N^k b u^(k)
+                values, weights = _value_and_derivative(events, weights)
+                direction = modes.fast_right @ fast
+                states[events.columns] -= np.outer(values, direction)
+                gross[events.columns] += np.abs(values) * row_norms(direction[None])
+                fast = modes.N @ fast
+        for past in load.pasts:
+            response, size = past.at(rates, workers)
+            amplitudes[:, past.columns] += shares * response
+            sizes[:, past.columns] += spans * size
+    # A rate is off by eps |rate|, for as long as its mode remembers.
+    memory = np.minimum(times, 10 / np.maximum(-rates.real, 1e-300)[:, None])
+    gross += row_norms(right.T) @ (sizes * (1 + np.abs(rates)[:, None] * memory / 4))
+    states += amplitudes.T @ right.T
+    return states.real if is_real else states, gross
+
+
+def _mode_response(rates: Array, events: Events) -> tuple[Array, Array]:
+    """The solution of ``a' = rate a + u`` for each rate and event, and the size of its terms."""
+    lags, repeats = np.unique(events.lags, return_inverse=True)
+    gaps = (rates - events.rate)[:, None]
+    arguments = gaps * lags
+    response = np.zeros((len(rates), len(repeats)), complex)
+    size = np.zeros(response.shape)
+    for order, weights in enumerate(events.weights.T, start=events.lowest + 1):
+        shape = np.exp(events.rate * lags) * lags**order * _core.phi(arguments, order)
+        overflowing = arguments.real > 600
+        if overflowing.any():
+            shape = np.where(overflowing, np.exp(rates[:, None] * lags) / gaps**order, shape)
+        response += shape[:, repeats] * weights
+        size += np.abs(shape)[:, repeats] * np.abs(weights)
+    return response, size * (1 + abs(events.rate.imag) * events.lags / 4)
+
+
+def _value_and_derivative(events: Events, weights: Array) -> tuple[Array, Array]:
+    """The input with these weights at its lags, and the weights of its derivative."""
+    if weights is events.weights:
+        lowest = events.lowest
+        weights = weights[:, 1:] if lowest < 0 else np.c_[np.zeros((len(weights), lowest)), weights]
+    values = np.zeros(len(weights), complex)
+    for power in reversed(range(weights.shape[1])):
+        values = weights[:, power] + values * events.lags / (power + 1)
+    derivative = (events.rate + 0j) * weights
+    derivative[:, :-1] += weights[:, 1:]
+    return values * np.exp(events.rate * events.lags), derivative

@@ -1,0 +1,191 @@
+"""Choosing the contours for a set of loads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.contours.placement import Demand, Placement, central_rule, place
+from bromwich.contours.rules import Rule
+from bromwich.errors import AccuracyError
+from bromwich.linalg.shifts import Shifts
+from bromwich.models.system import System
+from bromwich.spectrum.enclosure import Enclosure, enclose
+from bromwich.spectrum.numerical_range import numerical_range
+from bromwich.spectrum.search import POLE_RADIUS
+from bromwich.spectrum.survey import survey_of
+from bromwich.transient.forcing import Load
+from bromwich.transient.instant import mass_inverse
+from bromwich.transient.windows import Window, lag_range, split_lags
+
+_NODES_PER_HEIGHT = 2.0  # a wall's nodes for each unit of height times t, at least
+_LARGEST_EXPONENT = 700.0
+
+
+@dataclass(frozen=True)
+class Division:
+    """How finely to divide the lags. With `central`, a circle that many times wider than the
+    spectrum takes the short ones."""
+
+    demand: Demand
+    ratio: float = 12.0
+    central: float | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """A rule, and the parts of the loads that it integrates."""
+
+    rule: Rule
+    loads: list[Load]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The integrals to take. `instant` loads act on an ODE at lag 0, and need none."""
+
+    tasks: list[Task]
+    instant: list[Load]
+    proved: bool
+
+
+class TooManyNodesError(AccuracyError):
+    """The plan passes the limit on nodes."""
+
+
+class Planner:
+    """Plans for one system."""
+
+    def __init__(self, system: System, shifts: Shifts, symmetric: bool, max_nodes: float) -> None:
+        self._system, self._shifts = system, shifts
+        self._symmetric, self._max_nodes = symmetric, max_nodes
+        self._proved = True
+
+    def plan(self, loads: Sequence[Load], division: Division) -> Plan:
+        """Raises `TooManyNodesError` before any work on the nodes."""
+        tasks, instant, above = self._plan_short_lags(loads, division)
+        nodes = sum(len(task.rule.signs) for task in tasks)
+        for whole in split_lags(loads, above, division.ratio):
+            for window, placement, enclosure in self._place(loads, whole, division.demand):
+                nodes += placement.node_count
+                if nodes > self._max_nodes:
+                    raise self._refusal(nodes, placement.height, window)
+                self._proved &= enclosure.proved
+                tasks += _tasks(placement, _within(loads, window), enclosure, window)
+        return Plan(tasks, instant, self._proved)
+
+    def _plan_short_lags(
+        self, loads: Sequence[Load], division: Division
+    ) -> tuple[list[Task], list[Load], float]:
+        """What serves lag 0 and the lags near it, and the lag at which the windows take over."""
+        system = self._system
+        shortest, longest = lag_range(loads)
+        has_transform = any(load.has_transform for load in loads)
+        at_zero = _within(loads, Window(-1, 0, 0))
+        # Far outside the spectrum, a high index magnifies rounding; a circle never goes there.
+        is_short = not has_transform and (
+            division.central is not None
+            or (numerical_range(system) is None and shortest * survey_of(system).entry_scale < 0.2)
+        )
+        if not at_zero and not is_short:
+            return [], [], 0.0
+        if division.central is None and mass_inverse(system) is not None:
+            return [], at_zero, 0.0
+        if any(load.has_transform for load in at_zero):
+            raise AccuracyError(
+                "a transform does not tell the limit of a DAE's state at the very start of its "
+                "input; ask for a later time, or give the input as a plain function of t"
+            )
+        survey, bounds = survey_of(system), numerical_range(system)
+        floors = [survey.entry_scale / 1000, 0.3 / longest if longest else 0]
+        floor = min((value for value in floors if value > 0), default=1.0)
+        rates = np.concatenate([load.poles for load in loads])
+        radius = max(survey.radius(self._shifts, floor), floor, np.abs(rates).max(initial=0.0))
+        rule = central_rule(
+            radius * (division.central or 1), division.demand.digits, self._symmetric
+        )
+        last = 0.0 if has_transform else rule.contour.window[1]
+        served = _within(loads, Window(-1, 0, last))
+        if served:
+            self._proved &= bounds is not None and np.isfinite(bounds.radius)
+        return [Task(rule, served)] if served else [], [], last
+
+    def _place(
+        self, loads: Sequence[Load], window: Window, demand: Demand
+    ) -> list[tuple[Window, Placement, Enclosure]]:
+        """A contour for the window, or for its two halves if they need far fewer nodes."""
+        loads = _within(loads, window)
+        if not loads:
+            return []
+        enclosure = self._enclose(window, demand)
+        whole = self._place_round(enclosure, loads, window, demand)
+        if whole.node_count > 600 and window.last > 3 * window.first:
+            # Damping takes eigenvalues out of later windows, and short times need few nodes.
+            halves = split_lags(loads, window.after, np.sqrt(1.01 * window.last / window.first))
+            placed = [
+                (half, self._place_round(enclosure, _within(loads, half), half, demand), enclosure)
+                for half in halves
+                if _within(loads, half)
+            ]
+            if sum(placement.node_count for _, placement, _ in placed) < 0.7 * whole.node_count:
+                return placed
+        return [(window, whole, enclosure)]
+
+    def _enclose(self, window: Window, demand: Demand) -> Enclosure:
+        system, shifts, origin = self._system, self._shifts, demand.origin
+        max_height = self._max_nodes / (_NODES_PER_HEIGHT * window.last)
+        if origin == 0:
+            return enclose(
+                system, window.span, depth=demand.depth, shifts=shifts, max_height=max_height
+            )
+        shifted = System(system.A - origin * system.E, E=system.E)
+        enclosure = enclose(shifted, window.span, depth=demand.depth, max_height=max_height)
+        return enclosure.shifted(origin)
+
+    def _place_round(
+        self, enclosure: Enclosure, loads: Sequence[Load], window: Window, demand: Demand
+    ) -> Placement:
+        placement = place(
+            enclosure,
+            window.span,
+            demand,
+            symmetric=self._symmetric,
+            poles=np.unique(np.concatenate([load.poles for load in loads])),
+            covered=np.concatenate([load.branch_points for load in loads]),
+        )
+        if placement.node_count <= self._max_nodes and (
+            placement.growth * window.last > _LARGEST_EXPONENT
+        ):
+            raise AccuracyError(
+                f"the solution can grow like exp({placement.growth:.3g} t), which overflows by "
+                f"t = {window.last:.3g}; ask for earlier times, or check the signs in A and E"
+            )
+        return placement
+
+    def _refusal(self, nodes: int, height: float, window: Window) -> TooManyNodesError:
+        return TooManyNodesError(
+            f"this needs about {nodes:.3g} nodes or more, and max_nodes is {self._max_nodes:.3g}: "
+            f"oscillations up to {height:.3g} rad per unit time may last until t = "
+            f"{window.last:.3g}. Ask for earlier times, add damping, or raise max_nodes"
+        )
+
+
+def _within(loads: Sequence[Load], window: Window) -> list[Load]:
+    return [part for load in loads if (part := load.between(window.after, window.last))]
+
+
+def _tasks(
+    placement: Placement, loads: list[Load], enclosure: Enclosure, window: Window
+) -> list[Task]:
+    main, *circles = placement.rules()
+    tasks = [Task(main, loads)]
+    for rule, (centre, radius, _) in zip(circles, placement.circles, strict=True):
+
+        def holds(poles: Array, centre: complex = centre, radius: float = radius) -> bool:
+            return bool((np.abs(poles - centre) < radius + POLE_RADIUS / window.last).any())
+
+        # Round an input's pole alone, the other loads have nothing to add.
+        concerned = [load for load in loads if holds(enclosure.poles) or holds(load.poles)]
+        tasks.append(Task(rule, concerned))
+    return tasks

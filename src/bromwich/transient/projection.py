@@ -1,0 +1,156 @@
+"""One Krylov space for the nodes of a contour: when it is large enough, and what it adds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bromwich._arguments import EPS, Array
+from bromwich.linalg.arnoldi import row_norms
+from bromwich.linalg.shifted_systems import ShiftedSystems
+from bromwich.transient.forcing import Load
+from bromwich.transient.sums import Part
+
+_SAMPLE_TIMES = 12
+_CHUNK_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The Krylov error that an integral may have: the larger of two bounds, for each time.
+
+    `relative` applies to the norm of the integral itself.
+    """
+
+    relative: float
+    absolute: Array
+
+
+class Projection:
+    """Grows a Krylov space until the integral over some nodes has converged at sample times."""
+
+    def __init__(
+        self, systems: ShiftedSystems, load: Load, part: Part, indices: Array, allowance: Allowance
+    ) -> None:
+        self._systems, self._load, self._part, self._indices = systems, load, part, indices
+        contour = part.rule.contour
+        self._nodes, self._weights = contour.nodes[indices], contour.weights[indices, None]
+        self._last = contour.window[1]
+        sample = _sample(part.times)
+        self._factors = load.only(sample).at(self._nodes, len(sample))[0] * self._weights
+        self._allowance = Allowance(allowance.relative, allowance.absolute[sample])
+        self._sketches = np.empty((0, part.view.sketch_width), systems.process.basis.dtype)
+        self.allowed = self._allowance.absolute
+
+    def converge(self, first_check: int, stride: int, stop: Callable[[int], bool]) -> bool:
+        """Extends the space, by at least `stride` steps between checks. False if it had to stop."""
+        process = self._systems.process
+        steps, previous = first_check, (0, np.inf)
+        while True:
+            process.extend(steps)
+            if process.steps == 0:
+                return False
+            excess = self._excess()
+            if excess <= 1:
+                return True
+            if process.exhausted or stop(process.steps):
+                return False
+            # Convergence speeds up, so the rate so far overstates what is left.
+            rate = np.log(previous[1] / excess) / (process.steps - previous[0])
+            left = 0.8 * np.log(excess) / rate if 0 < rate < np.inf else np.inf
+            previous = (process.steps, excess)
+            steps = process.steps + max(stride, int(min(left, 0.4 * process.steps)))
+
+    def _update(self) -> None:
+        systems, steps = self._systems, self._systems.process.steps
+        new = systems.scaling.state(systems.process.basis[len(self._sketches) : steps + 1])
+        self._sketches = np.r_[self._sketches, self._part.view.sketch(new)]
+        lengths = row_norms(self._sketches)
+        self._coordinates = systems.coordinates(self._nodes, steps)
+        self._sizes = row_norms(self._coordinates * lengths[:-1])
+        # The resolvent magnifies the residual at least as much as it does the start.
+        floor = self._last / 2 if systems.shift is None else 1.0
+        gains = np.maximum(row_norms(self._coordinates) / systems.process.start_norm, floor)
+        residuals = systems.residuals(self._nodes, self._coordinates)
+        self._errors = np.nan_to_num(residuals * gains * lengths[-3:].max(), nan=np.inf)
+
+    def _norms(self, factors: Array, coordinates: Array) -> Array:
+        sketches = self._sketches[: coordinates.shape[1]]
+        return row_norms(self._part.view.combine(coordinates.T @ factors, sketches))
+
+    def _changes(self) -> Array:
+        """How far the last few steps moved each node's solution."""
+        process = self._systems.process
+        if process.remainder == 0 or process.steps == process.basis.shape[1] < process.band:
+            return np.zeros_like(self._coordinates)  # the space is invariant
+        earlier = process.steps - max(2, process.steps // 12)
+        changes = self._coordinates.copy()
+        if earlier > 0:
+            changes[:, :earlier] -= self._systems.coordinates(self._nodes, earlier)
+        return np.nan_to_num(changes, nan=1e100, posinf=1e100, neginf=-1e100)
+
+    def _excess(self) -> float:
+        """The estimated error over the allowed one, at the worst sample time."""
+        self._update()
+        moduli = np.abs(self._factors)
+        sound = self._errors < 0.01 * self._sizes
+        gross = np.where(sound, self._sizes, 0) @ moduli
+        size = self._norms(self._factors, self._coordinates)
+        errors = self._errors @ moduli
+        size = np.where(errors < 0.1 * size, size, np.minimum(size, 0.01 * gross))
+        wanted = np.fmax(self._allowance.relative * size, self._allowance.absolute)
+        self.allowed = np.fmax(np.fmax(wanted, EPS * gross), 1e-300)
+        if (errors <= self.allowed).all():
+            noise = 10 * self._systems.noise * gross
+            changes = self._norms(self._factors, self._changes())
+            errors = np.maximum(errors, changes / (1 + noise / self.allowed))
+        return float(np.nan_to_num(errors / self.allowed, nan=np.inf).max())
+
+    def settled(self) -> Array:
+        """The nodes that have converged each on its own."""
+        if self._systems.process.steps == 0:
+            return np.zeros(len(self._nodes), bool)
+        lengths = row_norms(self._sketches[:-1])
+        errors = np.maximum(self._errors, row_norms(self._changes() * lengths))
+        share = (np.abs(self._factors) / self.allowed).max(axis=1) * len(self._part.rule.signs)
+        return errors * share <= 1
+
+    def add_to_part(self, chosen: Array, workers: int) -> None:
+        """Adds the chosen nodes' terms, at all times."""
+        systems, part, process = self._systems, self._part, self._systems.process
+        twin = process.perturbed_projection(systems.noise)
+        noise = systems.coordinates(self._nodes, process.steps, twin) - self._coordinates
+        signed = self._coordinates * part.rule.signs[self._indices, None]
+        stacked = np.c_[self._coordinates, signed, self._changes(), noise]
+        sums = np.zeros((stacked.shape[1], part.times), complex)
+        rows = np.flatnonzero(chosen)
+        for chunk in np.array_split(rows, 1 + len(rows) * part.times // _CHUNK_ENTRIES):
+            factors, gross = self._load.at(self._nodes[chunk], part.times, workers)
+            weights = self._weights[chunk]
+            sums += stacked[chunk].T @ (factors * weights)
+            part.count_terms(
+                self._indices[chunk], gross * (np.abs(weights.T) * self._sizes[chunk]).T
+            )
+            part.krylov += (self._errors[chunk] * np.abs(weights[:, 0])) @ np.abs(factors)
+
+        view, sketches = part.view, self._sketches[:-1]
+        value, difference, change, noise = np.split(sums, 4)
+        basis = process.basis[: process.steps]
+        if view.keeps_states:
+            part.values += systems.scaling.state(view.combine(value, basis))
+        else:
+            part.values += view.combine(value, view.kept(systems.scaling.state(basis)))
+            part.sketches += view.combine(value, sketches)
+        part.differences += view.combine(difference, sketches)
+        part.krylov += row_norms(view.combine(change, sketches))
+        part.solves += 3 * row_norms(view.combine(noise, sketches))
+        part.solves += 2 * systems.noise * row_norms(view.combine(value, sketches))
+
+
+def _sample(times: int) -> Array:
+    """Some of the times, spread both evenly and geometrically."""
+    if times <= _SAMPLE_TIMES:
+        return np.arange(times)
+    count = _SAMPLE_TIMES // 2
+    spread = np.r_[np.linspace(0, times - 1, count), np.geomspace(1, times, count) - 1]
+    return np.unique(np.round(spread).astype(int))

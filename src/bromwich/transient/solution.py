@@ -1,0 +1,107 @@
+"""The result of a solve."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bromwich._arguments import Array, as_times
+from bromwich.contours.contour import Contour
+from bromwich.errors import InputError
+
+
+@dataclass(frozen=True)
+class Stats:
+    """The work that a solve did.
+
+    Attributes
+    ----------
+    analyses, factorizations, solves : int
+        Symbolic analyses, sparse factorizations, and solves with them. What a `System` or a
+        `Solver` had kept from before does not count.
+    nodes : int
+        Quadrature nodes, on all contours.
+    backend : str
+        The sparse solver; "dense" for the dense route, and "none" if products with A sufficed.
+    seconds : mapping
+        The time of each phase, and the "total".
+    """
+
+    analyses: int
+    factorizations: int
+    solves: int
+    nodes: int
+    backend: str
+    seconds: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The state and the outputs of a system at the times that were asked for.
+
+    Call it with other times, between the first and the last, for the state at those.
+
+    Attributes
+    ----------
+    t : (k,) ndarray
+        The times, in the order given.
+    x : (n, k) ndarray or None
+        The states; None after ``states=False``.
+    y : (p, k) ndarray
+        The outputs ``C x + D u``.
+    error : (k,) ndarray
+        The estimated absolute error of each state, in the 2-norm.
+    contours : tuple of Contour
+        Those that were integrated over. The dense route has none.
+    enclosure : {"proved", "searched"}
+        How it is known that no eigenvalue was left out.
+    stats : Stats
+        Counts of `analyses`, `factorizations`, `solves` and `nodes`, the `backend`, and the
+        `seconds` of each phase.
+    """
+
+    t: Array
+    x: Any
+    y: Array
+    error: Array
+    contours: tuple[Contour, ...]
+    enclosure: str
+    stats: Stats
+    _states_at: Callable[[Array], Array] = field(compare=False)
+
+    def __call__(self, t: Any) -> Array:
+        """The state at other times, to the same tolerance.
+
+        This solves again, so pass many times in one call.
+
+        Parameters
+        ----------
+        t : float or sequence of float
+            Between the first and the last time of the solution.
+
+        Returns
+        -------
+        ndarray
+            Of shape (n,) for one time, and (n, k) for a sequence.
+        """
+        times = as_times(t)
+        first, last = self.t.min(), self.t.max()
+        outside = times[
+            (times < first - 4 * np.spacing(first)) | (times > last + 4 * np.spacing(last))
+        ]
+        if len(outside):
+            raise InputError(
+                f"t must lie between {first:g} and {last:g}, the solution's own times, "
+                f"got {outside[0]:g}"
+            )
+        states = self._states_at(times)
+        return states[:, 0] if np.ndim(t) == 0 else states
+
+    def __repr__(self) -> str:
+        span = f"{self.t[0]:g}" if len(self.t) == 1 else f"{self.t.min():g}..{self.t.max():g}"
+        states = "not kept" if self.x is None else self.x.shape[0]
+        return (
+            f"Solution(t={span}, times={len(self.t)}, states={states}, outputs={self.y.shape[0]}, "
+            f"error<={self.error.max():.1e}, enclosure={self.enclosure!r})"
+        )
