@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from bromwich._arguments import Array, Sparse, as_array, as_sparse
 from bromwich.errors import InputError
+from bromwich.models.foreign import model_matrices
 
 _Value = TypeVar("_Value")
 
@@ -62,6 +63,27 @@ class System:
             _freeze(matrix)
         self._memory: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
+
+    @classmethod
+    def from_model(cls, model: Any) -> "System":
+        """The system of another library's linear model in continuous time.
+
+        Parameters
+        ----------
+        model : object
+            A ``StateSpace`` of SciPy or python-control, or an ``LTIModel`` of pyMOR. Sparse
+            matrices stay sparse. An initial state that the model carries is not taken over.
+
+        Returns
+        -------
+        System
+
+        Raises
+        ------
+        InputError
+            If the model is in discrete time, depends on parameters, or is of another kind.
+        """
+        return model if isinstance(model, System) else cls(*model_matrices(model))
 
     # Shallow copies, so that a change of sparsity pattern cannot reach the system either.
     @property
