@@ -4,6 +4,7 @@ from bromwich import gallery, signals
 from bromwich.config import show_config
 from bromwich.contours.contour import Contour
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
+from bromwich.models.files.loading import load
 from bromwich.models.system import System
 from bromwich.parametric.family import ParametricSystem
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
@@ -24,6 +25,7 @@ __all__ = [
     "Solver",
     "System",
     "gallery",
+    "load",
     "pseudospectrum",
     "quasi_weierstrass",
     "resolvent_norm",

@@ -1,0 +1,1 @@
+"""Models from MATLAB, NumPy and Matrix Market files."""

@@ -1,0 +1,162 @@
+"""MATLAB files of versions 4 to 7.
+
+SciPy reads version 4. Its compiled reader for later versions trusts the sizes and type codes in
+a file, and a damaged one ends the process, so those are parsed here.
+"""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.io
+
+from bromwich._arguments import Array
+from bromwich.models.files.contents import Contents, UnreadableError, compressed_columns
+
+_HEADER = 128
+_NUMBERS = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))
+_MATRIX, _COMPRESSED = 14, 15
+_CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 3, 4, 5, 15, 17
+_IS_LOGICAL, _IS_COMPLEX = 0x200, 0x800
+_MAX_DEPTH = 8
+
+_Elements = Iterator[tuple[int, memoryview]]
+
+
+def is_version_4(data: bytes) -> bool:
+    """Whether the data start with a plausible variable; the format has no signature."""
+    for order in "<>" if len(data) > 20 else "":
+        kind, rows, columns, is_complex, name_length = struct.unpack_from(order + "5i", data)
+        is_sized = min(rows, columns) >= 0 and 1 < name_length < 256
+        if 0 <= kind < 1060 and is_complex in (0, 1) and is_sized:
+            return True
+    return False
+
+
+def read_version_4(data: bytes, contents: Contents) -> None:
+    """Adds the file's variables to `contents`."""
+    try:
+        with np.errstate(all="ignore"):
+            variables = scipy.io.loadmat(io.BytesIO(data))
+    except Exception as error:  # SciPy has no one exception for bad data
+        raise UnreadableError(f"it is truncated or damaged ({error})") from None
+    for name, value in variables.items():
+        contents[name] = value if value.dtype.kind in "biufc" else "text"
+
+
+def is_version_5(data: bytes) -> bool:
+    """Whether the header is that of version 5, which versions 6 and 7 share."""
+    return data[_HEADER - 4 : _HEADER] in (b"\x00\x01IM", b"\x01\x00MI")
+
+
+def read_version_5(data: bytes, contents: Contents) -> None:
+    """Adds the file's variables to `contents`, one by one."""
+    parser = _Parser("<" if data[_HEADER - 2] == ord("I") else ">", contents)
+    for kind, body in parser.elements(memoryview(data)[_HEADER:]):
+        if kind == _COMPRESSED:
+            try:
+                kind, body = _next(parser.elements(memoryview(zlib.decompress(body))))
+            except zlib.error as error:
+                raise UnreadableError(f"a compressed variable is damaged ({error})") from None
+        parser.variable(kind, body, None, 0)
+
+
+def _next(elements: _Elements) -> tuple[int, memoryview]:
+    element = next(elements, None)
+    if element is None:
+        raise UnreadableError("a variable is incomplete")
+    return element
+
+
+class _Parser:
+    def __init__(self, byte_order: str, contents: Contents) -> None:
+        self._order, self._contents = byte_order, contents
+
+    def elements(self, data: memoryview) -> _Elements:
+        """The type code and the body of each data element."""
+        at = 0
+        while at < len(data):
+            if at + 8 > len(data):
+                raise UnreadableError("it is truncated")
+            kind, size = struct.unpack_from(self._order + "II", data, at)
+            if kind >> 16:  # up to four bytes share the space of their tag
+                yield kind & 0xFFFF, data[at + 4 : at + 4 + min(kind >> 16, 4)]
+                at += 8
+                continue
+            if size > len(data) - at - 8:
+                raise UnreadableError(
+                    f"it is truncated: a variable claims {size} bytes, {len(data) - at - 8} follow"
+                )
+            yield kind, data[at + 8 : at + 8 + size]
+            at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+    def variable(self, kind: int, body: memoryview, name: str | None, depth: int) -> None:
+        """Records one array, under its own name unless it is a field or a cell."""
+        if kind != _MATRIX:
+            raise UnreadableError(f"it is damaged: an element of type {kind} is not a variable")
+        if not body and name:
+            self._contents[name] = np.zeros((0, 0))
+            return
+        parts = self.elements(body)
+        flags = self._integers(parts)[0]
+        category = flags & 0xFF
+        shape = () if category == _OPAQUE else tuple(self._integers(parts))
+        own_name = bytes(_next(parts)[1]).decode("latin-1")
+        name = name or own_name
+        if not name:  # MATLAB's own store for objects and function handles
+            return
+        if category == _SPARSE:
+            rows, starts = self._numbers(parts), self._numbers(parts)
+            values = np.ones(rows.size) if flags & _IS_LOGICAL else self._values(parts, flags)
+            self._contents[name] = compressed_columns(values, rows, starts, shape)
+        elif _SPARSE < category <= _LAST_NUMERIC:
+            values = self._values(parts, flags)
+            if values.size != math.prod(shape) or len(shape) > 32:
+                raise UnreadableError(f"{name} claims shape {shape} but has {values.size} entries")
+            self._contents[name] = values.reshape(shape, order="F") if values.size else values
+        elif category in (_CELL, _STRUCT, _OBJECT) and depth < _MAX_DEPTH:
+            for member in self._member_names(parts, category, name, math.prod(shape)):
+                self.variable(*_next(parts), member, depth + 1)
+        else:
+            self._contents[name] = "text" if category == _TEXT else "a MATLAB object"
+
+    def _member_names(self, parts: _Elements, category: int, name: str, size: int) -> Iterator[str]:
+        if category == _CELL:
+            if size != 1:
+                self._contents[name] = f"a cell array of {size}"
+            return (name if size == 1 else f"{name}{{{j + 1}}}" for j in range(size))
+        if category == _OBJECT:
+            _next(parts)  # the name of its class
+        width, table = max(self._integers(parts)[0], 1), bytes(_next(parts)[1]).decode("latin-1")
+        fields = [table[j : j + width].split("\0")[0] for j in range(0, len(table), width)]
+        return (
+            f"{name}.{field}" if size == 1 else f"{name}({j + 1}).{field}"
+            for j in range(size if fields else 0)
+            for field in fields
+        )
+
+    def _values(self, parts: _Elements, flags: int) -> Array:
+        real = self._numbers(parts)
+        if not flags & _IS_COMPLEX:
+            return real
+        imaginary = self._numbers(parts)
+        if imaginary.size != real.size:
+            raise UnreadableError("the two parts of a complex array differ in size")
+        values = real.astype(complex)
+        values.imag = imaginary
+        return values
+
+    def _numbers(self, parts: _Elements) -> Array:
+        kind, body = _next(parts)
+        if kind not in _NUMBERS or len(body) % np.dtype(_NUMBERS[kind]).itemsize:
+            raise UnreadableError(f"it is damaged: an element of type {kind} holds no numbers")
+        return np.frombuffer(body, self._order + _NUMBERS[kind])
+
+    def _integers(self, parts: _Elements) -> list[int]:
+        numbers = self._numbers(parts)
+        if numbers.dtype.kind == "f" or not 0 < numbers.size < 99 or numbers.min() < 0:
+            raise UnreadableError("the header of a variable is damaged")
+        return numbers.tolist()

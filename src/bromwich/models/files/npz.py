@@ -1,0 +1,67 @@
+"""NumPy archives. Nothing in them is ever unpickled."""
+
+import io
+import math
+import zipfile
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.lib import format as npy
+
+from bromwich.models.files.contents import Contents, UnreadableError, compressed_columns
+
+
+def read_npz(data: bytes, contents: Contents) -> None:
+    """Adds the arrays to `contents`, and the sparse matrices that are stored in parts."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            for member in archive.namelist():
+                name = member.removesuffix(".npy")
+                contents[name] = _array(name, archive.read(member))
+    except UnreadableError:
+        raise
+    except Exception as error:  # zipfile and NumPy have no one exception for bad data
+        raise UnreadableError(f"the archive is truncated or damaged ({error})") from None
+    for prefix in [name.removesuffix("data") for name in contents if name.endswith("data")]:
+        if f"{prefix}shape" in contents or f"{prefix}indptr" in contents:
+            # Without a prefix the file is one matrix from scipy.sparse.save_npz.
+            contents.setdefault(prefix.rstrip("_.") or "A", _sparse(contents, prefix))
+
+
+def _array(name: str, data: bytes) -> Any:
+    if not data.startswith(npy.MAGIC_PREFIX):
+        return "not a NumPy array"
+    stream = io.BytesIO(data)
+    is_first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        return (
+            f"a pickled object, which is never loaded; store a sparse matrix as {name}_data, "
+            f"{name}_indices, {name}_indptr, {name}_shape and {name}_format"
+        )
+    if math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
+        raise UnreadableError(f"{name} claims shape {shape} but has {len(data)} bytes")
+    return np.load(io.BytesIO(data), allow_pickle=False)
+
+
+def _sparse(contents: Contents, prefix: str) -> Any:
+    def part(name: str) -> Any:
+        return np.asarray(contents[prefix + name])
+
+    try:
+        shape, values = tuple(map(int, part("shape"))), part("data")
+        layout = part("format").astype(str).item()
+        if layout in ("csc", "csr"):
+            stored = shape if layout == "csc" else shape[::-1]
+            matrix = compressed_columns(values, part("indices"), part("indptr"), stored)
+            return matrix if layout == "csc" else matrix.T
+        if layout == "coo":
+            return sp.coo_array((values, (part("row"), part("col"))), shape)
+        if layout == "dia":
+            return sp.dia_array((values, part("offsets")), shape)
+    except KeyError as error:
+        return f"a sparse matrix that lacks the array {error}"
+    except (ValueError, TypeError, OverflowError) as error:
+        return f"a damaged sparse matrix ({error})"
+    return f"a sparse matrix in {layout} format; save it as csr, csc, coo or dia"

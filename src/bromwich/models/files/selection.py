@@ -1,0 +1,157 @@
+"""Which of a file's variables are the matrices of a system."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bromwich._arguments import as_sparse
+from bromwich.errors import InputError
+from bromwich.models.files.contents import Contents, describe
+from bromwich.models.system import System
+
+ROLES = "ABCDE"
+CLUES = ("M", "K", "Ts")  # read only to warn of a likely misreading
+_FREE_SIZE = 1_000_000  # up to here a size is believed, however few the entries
+
+
+def system_from(contents: Contents, names: Mapping[str, str | None]) -> System:
+    """The system that the variables describe. `names` overrides the textbook letters."""
+    chosen = _choose(contents, names)
+    scope = _scope(chosen["A"] or "")
+    matrices = {role: _matrix(contents, role, key) for role, key in chosen.items()}
+    _refuse_absurd_sizes([matrix for matrix in matrices.values() if matrix is not None])
+    if matrices["A"] is None:
+        raise InputError("A is empty")
+    n = matrices["A"].shape[0] if matrices["A"].ndim else 1
+    for role, wrong_way in (("B", (1, n)), ("C", (n, 1))):
+        if getattr(matrices[role], "shape", None) == wrong_way:
+            matrices[role] = matrices[role].T
+    _pad_saddle_point(matrices, n)
+    clues = {name: contents[key] for name in CLUES for key in _matches(contents, name, scope)}
+    if "D" not in names:
+        matrices["D"] = _feedthrough(matrices, n, clues)
+    if matrices["E"] is None and "E" not in names and getattr(clues.get("M"), "shape", 0) == (n, n):
+        _warn(
+            "the file has no E, so E is the identity, but it has a square M; "
+            "pass names={'E': 'M'} if that is the mass matrix, or names={'E': None}"
+        )
+    sample_time = clues.get("Ts")
+    if isinstance(sample_time, np.ndarray) and sample_time.size == 1 and sample_time.item():
+        _warn("the file has a sample time Ts, but its matrices are taken to be in continuous time")
+    return System(**matrices)
+
+
+def _choose(contents: Contents, names: Mapping[str, str | None]) -> dict[str, str | None]:
+    """The variable for each letter."""
+    chosen: dict[str, str | None] = {}
+    scope = None
+    for role in ROLES:
+        name = names.get(role, role)
+        taken = () if role in names else [*names.values(), *chosen.values()]
+        found = [key for key in _matches(contents, name, scope) if key not in taken] if name else []
+        if role in names and len(found) > 1:  # a name that was spelled out breaks a tie
+            exact = [key for key in found if key.rpartition(".")[2] == name]
+            found = [name] if name and name in found else exact or found
+        found = [key for key in found if not any(_is_below(key, other) for other in found)]
+        if len(found) > 1:
+            raise InputError(
+                f"{role} could be {' or '.join(found)}; choose with "
+                f"names={{{role!r}: {found[0]!r}}}"
+            )
+        if name and not found and (role == "A" or role in names):
+            raise InputError(f"it has no variable {name}; map one with names={{{role!r}: ...}}")
+        chosen[role] = found[0] if found else None
+        scope = _scope(found[0]) if role == "A" else scope
+    return chosen
+
+
+def _scope(key: str) -> str:
+    """The struct that holds a variable, with its dot."""
+    return key[: key.rfind(".") + 1]
+
+
+def _is_below(key: str, other: str) -> bool:
+    """Whether a variable lies deeper within the struct that holds the other."""
+    return "" != _scope(other) != _scope(key) and key.startswith(_scope(other))
+
+
+def _matches(contents: Contents, name: str, scope: str | None) -> list[str]:
+    """The variables that a name can mean, given the struct in which A was found."""
+    found = [key for key in contents if f".{key.lower()}".endswith(f".{name.lower()}")]
+    if scope is not None and "." not in name:
+        # Other structs with an A of their own are other models.
+        rivals = {_scope(key) for key in _matches(contents, "A", None)} - {scope}
+        own = [key for key in found if _scope(key) == scope]
+        found = own or [key for key in found if _scope(key) not in rivals]
+    return found
+
+
+def _matrix(contents: Contents, role: str, key: str | None) -> Any:
+    """The variable, or None if it is absent or MATLAB's empty matrix."""
+    if key is None:
+        return None
+    value = contents[key]
+    if isinstance(value, str):
+        hint = ""
+        if f"{key}{{1}}" in contents:
+            hint = f"; choose one term with names={{{role!r}: '{key}{{1}}'}}"
+        raise InputError(f"{key} is {value}{hint}")
+    return None if 0 in value.shape else value
+
+
+def _refuse_absurd_sizes(matrices: list[Any]) -> None:
+    entries = sum(matrix.data.size if sp.issparse(matrix) else matrix.size for matrix in matrices)
+    for matrix in matrices:
+        if max(matrix.shape, default=1) > _FREE_SIZE + 10 * entries:
+            raise InputError(
+                f"a matrix claims the size {describe(matrix)}, which is absurd for a model "
+                f"with {entries} entries"
+            )
+
+
+def _pad_saddle_point(matrices: dict[str, Any], n: int) -> None:
+    """Flow models are published with E, B and C for the velocities alone; add the pressures."""
+    A, E = matrices["A"], matrices["E"]
+    if not (sp.issparse(A) and sp.issparse(E) and n / 2 <= E.shape[0] == E.shape[1] < n):
+        return
+    velocities, entries = E.shape[0], A.tocoo()
+    if entries.data[np.minimum(entries.row, entries.col) >= velocities].any():
+        return
+    for role, axes in (("E", (0, 1)), ("B", (0,)), ("C", (1,))):
+        shape = getattr(matrices[role], "shape", ())
+        if len(shape) == 2 and shape[axes[0]] == velocities:
+            matrices[role] = sp.coo_array(as_sparse(role, matrices[role]))
+            matrices[role].resize([n if axis in axes else shape[axis] for axis in (0, 1)])
+    _warn(
+        f"A is a saddle-point matrix of size {n} and E has size {velocities}, so the other "
+        "states are taken to be algebraic, and E, B and C are padded with zeros",
+        depth=1,
+    )
+
+
+def _feedthrough(matrices: dict[str, Any], n: int, clues: dict[str, Any]) -> Any:
+    """D, unless it is zero or something other than the feedthrough."""
+    B, C, D = (matrices[role] for role in "BCD")
+    if D is None or D.dtype.kind not in "biufc":
+        return D
+    if not (D.data if sp.issparse(D) else D).any():
+        return None
+    outputs = n if C is None else C.shape[0] if C.ndim > 1 else 1
+    inputs = 0 if B is None else B.shape[1] if B.ndim > 1 else 1
+    is_vector = D.ndim < 2 and 1 in (outputs, inputs) and D.size == outputs * inputs
+    is_damping = all(getattr(clues.get(name), "shape", 0) == D.shape for name in "MK")
+    if is_vector or (D.shape == (outputs, inputs) and not is_damping):
+        return D
+    _warn(
+        f"the file's D ({describe(D)}) is left out: it looks like damping, not the "
+        f"{outputs} x {inputs} feedthrough; pass names={{'D': None}} or names={{'D': 'D'}}",
+        depth=1,
+    )
+    return None
+
+
+def _warn(message: str, depth: int = 0) -> None:
+    warnings.warn(message, UserWarning, stacklevel=4 + depth)
