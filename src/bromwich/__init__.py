@@ -9,6 +9,7 @@ from bromwich.models.system import System
 from bromwich.parametric.family import ParametricSystem
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
 from bromwich.spectrum.wong import quasi_weierstrass
+from bromwich.transient.design import design_contour
 from bromwich.transient.solution import Solution
 from bromwich.transient.solver import Solver, solve
 
@@ -24,6 +25,7 @@ __all__ = [
     "Solution",
     "Solver",
     "System",
+    "design_contour",
     "gallery",
     "load",
     "pseudospectrum",
