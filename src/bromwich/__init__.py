@@ -7,7 +7,9 @@ from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPe
 from bromwich.models.files.loading import load
 from bromwich.models.system import System
 from bromwich.parametric.family import ParametricSystem
+from bromwich.spectrum.index import index
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
+from bromwich.spectrum.transfer import transfer_function
 from bromwich.spectrum.wong import quasi_weierstrass
 from bromwich.transient.design import design_contour
 from bromwich.transient.solution import Solution
@@ -27,6 +29,7 @@ __all__ = [
     "System",
     "design_contour",
     "gallery",
+    "index",
     "load",
     "pseudospectrum",
     "quasi_weierstrass",
@@ -34,4 +37,5 @@ __all__ = [
     "show_config",
     "signals",
     "solve",
+    "transfer_function",
 ]

@@ -9,6 +9,7 @@ from bromwich._arguments import Array
 from bromwich.errors import AccuracyError, InputError, SingularPencilError
 from bromwich.models.system import System, as_system
 from bromwich.spectrum.rank import NoisyArithmetic
+from bromwich.spectrum.units import natural_units
 
 MAX_DENSE_STATES = 2000
 _PLAIN_CONDITION = 1e9  # far below that of a singular matrix that rounding has perturbed
@@ -123,7 +124,7 @@ def _decouple_semi_explicit(E: Array, A: Array) -> QuasiWeierstrass | None:
 
 
 def _decouple_any(E: Array, A: Array) -> QuasiWeierstrass:
-    rows, columns = _equilibrate(E, A)
+    rows, columns, _ = natural_units(E, A)
     scale = rows[:, None] * columns
     E, A = E * scale, A * scale
     S, T, slow_E, slow_A, levels = _staircase(E, A)
@@ -206,35 +207,6 @@ def _invert(M: Array) -> tuple[Array, Array, bool]:
     except np.linalg.LinAlgError:
         return np.full_like(M, np.nan), columns, False
     return inverse * rows, columns, np.abs(inverse).sum(axis=0).max() < _PLAIN_CONDITION
-
-
-def _equilibrate(E: Array, A: Array) -> tuple[Array, Array]:
-    """Row and column scales for the choice of pivots, the same for any unit of time."""
-    sizes = np.abs([E, A])
-    present = sizes > 0
-    logs = np.log2(sizes, where=present, out=np.zeros(sizes.shape))
-    # Geometric means undo wild units at once; sums then discount the stray tiny entries.
-    counts = [np.maximum(present.sum(axis=axes), 1) for axes in ((1, 2), (0, 2), (0, 1))]
-    time, rows, columns = np.zeros(2), np.zeros(len(E)), np.zeros(len(E))
-    for _ in range(1 if present.all() else min(len(E), 8)):
-        time -= _centre(logs, present, (1, 2), counts[0])
-        rows -= _centre(logs, present, (0, 2), counts[1])
-        columns -= _centre(logs, present, (0, 1), counts[2])
-    rows, columns = np.exp2(rows), np.exp2(columns)
-    size = sizes[0] * np.exp2(time[0]) + sizes[1] * np.exp2(time[1])
-    size[~size.any(axis=1)] = size[:, ~size.any(axis=0)] = 1  # singular, as the staircase finds
-    for _ in range(4):
-        rows = 1 / (size @ columns)
-        columns = 1 / (rows @ size)
-    return _reciprocal_power(1 / rows), _reciprocal_power(1 / columns)
-
-
-def _centre(logs: Array, present: Array, axes: tuple[int, int], counts: Array) -> Array:
-    """Subtract the means over `axes` from the entries that are present, and return them."""
-    means = logs.sum(axis=axes, keepdims=True)
-    means /= counts.reshape(means.shape)
-    logs -= means * present
-    return means.ravel()
 
 
 def _reciprocal_power(sizes: Array) -> Array:
