@@ -75,13 +75,13 @@ ArnoldiProgress arnoldi(const Operator& op, T* basis, T* columns, Size stride, S
 }
 
 template <class T>
-double cayley_power(const Operator& op, T* vector, double scale, Size steps) {
+double power_steps(const Operator& op, T* vector, double scale, double offset, Size steps) {
   const Size n = op.n();
   std::vector<T> image(n), scratch(n);
   double log_growth = 0;
   for (Size step = 0; step < steps; ++step) {
     op.apply(vector, image.data(), scratch.data());
-    for (Size i = 0; i < n; ++i) vector[i] = scale * image[i] - vector[i];
+    for (Size i = 0; i < n; ++i) vector[i] = scale * image[i] + offset * vector[i];
     const double size = norm(vector, n);
     if (size == 0 || size == kInfinity) return std::log(size);
     rescale(vector, n, 1 / size);
@@ -92,7 +92,7 @@ double cayley_power(const Operator& op, T* vector, double scale, Size steps) {
 
 template ArnoldiProgress arnoldi(const Operator&, double*, double*, Size, Size, Size, Size);
 template ArnoldiProgress arnoldi(const Operator&, Complex*, Complex*, Size, Size, Size, Size);
-template double cayley_power(const Operator&, double*, double, Size);
-template double cayley_power(const Operator&, Complex*, double, Size);
+template double power_steps(const Operator&, double*, double, double, Size);
+template double power_steps(const Operator&, Complex*, double, double, Size);
 
 }  // namespace bromwich

@@ -32,8 +32,8 @@ template <class T>
 ArnoldiProgress arnoldi(const Operator& op, T* basis, T* columns, Size stride, Size first,
                         Size last, Size band);
 
-// Multiplies `vector` by (scale K - I)^steps and normalises it. Returns the log of its growth.
+// Multiplies `vector` by (scale K + offset I)^steps and normalises it. Returns the log of its growth.
 template <class T>
-double cayley_power(const Operator& op, T* vector, double scale, Size steps);
+double power_steps(const Operator& op, T* vector, double scale, double offset, Size steps);
 
 }  // namespace bromwich

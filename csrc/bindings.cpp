@@ -174,13 +174,13 @@ void bind_for_scalar(py::module_& module) {
       },
       "op"_a, "basis"_a.noconvert(), "columns"_a.noconvert(), "first"_a, "last"_a, "band"_a);
   module.def(
-      "cayley_power",
-      [](const Operator& op, Exact<T> vector, double scale, Size steps) {
+      "power_steps",
+      [](const Operator& op, Exact<T> vector, double scale, double offset, Size steps) {
         require(vector.size() == op.n(), "bad vector");
         const Unlocked unlocked;
-        return cayley_power(op, vector.mutable_data(), scale, steps);
+        return power_steps(op, vector.mutable_data(), scale, offset, steps);
       },
-      "op"_a, "vector"_a.noconvert(), "scale"_a, "steps"_a);
+      "op"_a, "vector"_a.noconvert(), "scale"_a, "offset"_a, "steps"_a);
   module.def(
       "shifted_solves",
       [](Exact<T> columns, Size order, Size band, In<Complex> diagonals, In<Complex> scales) {

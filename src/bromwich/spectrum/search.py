@@ -130,14 +130,17 @@ class Search:
 
     def _sound(self, inverse: ShiftInvert, targets: Array) -> None:
         sounder = self._survey.sounder(inverse, self._shifts)
-        self._survey.add(sounder, targets, self._resolution(targets))
+        self._survey.add(sounder, targets)
 
     def _climb(self) -> _Suspects:
         """Takes a sounding within reach of every costly suspect."""
         levels = [s.shift.real for s in self._survey.soundings if s.shift.imag == 0]
         for _ in range(_MAX_SOUNDINGS):
             suspects = self._suspects()
-            costly = suspects.points[self._is_costly(suspects.points)]
+            # A pole seen only from afar needs a sounding of its own too.
+            rims = suspects.poles + POLE_RADIUS * self._unit * _RING[0]
+            costly = np.r_[suspects.points, rims]
+            costly = costly[self._is_costly(costly)]
             sizes = np.maximum(np.abs(costly), self._base / 2)
             far = np.abs(np.log(sizes[:, None] / levels)).min(axis=1, initial=np.inf) > np.log(SPAN)
             if not far.any():
@@ -195,8 +198,7 @@ class Search:
         # A pass lifts a point x right of the axis by at least exp(x / shift).
         for lift in (0, 0.5, 1.5, 4, 10):
             sounder.favour_growth(int(lift * inverse.shift.real / self._unit))
-            targets = strays()
-            self._survey.add(sounder, targets, self._resolution(targets))
+            self._survey.add(sounder, strays())
             suspects = self._suspects()
             if not len(strays()):
                 break

@@ -7,7 +7,7 @@ where the polynomials have grown past ``sqrt(n) / chance`` is not an eigenvalue.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,77 +19,108 @@ from bromwich.linalg.arnoldi import Arnoldi, stable_norm
 from bromwich.linalg.shifts import ShiftInvert, Tally
 
 CHANCE = 1e-4
-_CHECKS = (8, 12, 17, 23, 30, 38, 48)
+_CHECKS = (6, 10, 14, 19, 24, 30, 38, 48)
 # Beyond this many shifts away, rounding mixes an eigenvalue up with the infinite ones.
 _REACH = 300.0
 _LOG_MOST_GROWTH = np.log(1e13)
 _SOLVE_GOAL = 1e-11
+# Entries of shift * H above this come from the nilpotent part, which powers of K remove.
+_LOPSIDED = 30.0
+_PURIFYING_POWERS = 4
+
+
+@dataclass(frozen=True)
+class Filter:
+    """What was done to the random vector, and the growth that a point has to pass without that.
+
+    It was multiplied by ``(shift K)^powers (2 shift K - I)^passes``. The second factor, a power
+    of the Cayley transform, favours the right half-plane.
+    """
+
+    log_bar: float
+    powers: int = 0
+    passes: int = 0
+
+    def log_needed(self, shift: complex, z: Array) -> Array:
+        needed = np.full(z.shape, self.log_bar)
+        with np.errstate(divide="ignore"):
+            if self.powers:
+                needed += self.powers * np.log(np.abs(1 - z / shift))
+            if self.passes:
+                needed -= self.passes * np.log(np.abs((shift + z) / (shift - z)))
+        return needed
+
+
+@dataclass(frozen=True)
+class _Ritz:
+    """Eigenvalues of H; their shares of the start; their residuals; how far rounding moves them."""
+
+    values: Array
+    weights: Array
+    residuals: Array
+    moves: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Sounding:
-    """The small matrix of an Arnoldi process on ``K = (shift E - A)^{-1} E``.
-
-    Its start may have been multiplied `passes` times by the Cayley transform ``2 shift K - I``,
-    which favours the right half-plane. `log_bar` is the growth that a point must then pass.
-    """
+    """The small matrix, transposed, of an Arnoldi process on ``K = (shift E - A)^{-1} E``."""
 
     shift: complex
     columns: Array
     noise: float
-    log_bar: float
-    passes: int = 0
+    filter: Filter
 
-    def _log_needed(self, z: Array) -> Array:
-        if self.passes == 0:
-            return np.full(z.shape, self.log_bar)
-        with np.errstate(divide="ignore"):
-            return self.log_bar - self.passes * np.log(np.abs((self.shift + z) / (self.shift - z)))
-
-    @cached_property
-    def _blur(self) -> float:
-        """Rounding moves an eigenvalue by about this times its squared distance from the shift."""
-        return 10 * max(self.noise / abs(self.shift), EPS * np.abs(self.columns).max())
+    def outgrows(self, z: Array) -> Array:
+        """Where the polynomials pass the bar, whatever rounding may have done."""
+        distance = np.abs(self.shift - z)
+        passed = distance < 1e-9 * abs(self.shift)  # the shift itself was factorized
+        needed = self.filter.log_needed(self.shift, z)
+        in_reach = (distance <= _REACH * abs(self.shift)) & (needed < _LOG_MOST_GROWTH)
+        seen = np.flatnonzero(in_reach & ~passed)
+        points = 1 / (self.shift - z[seen])
+        growth = _core.polynomial_growth(self.columns, len(self.columns), points, needed[seen])
+        passed[seen] = growth > needed[seen]
+        return passed
 
     def clears(self, z: Array, resolution: Array) -> Array:
         """Where there is no eigenvalue, with positions good to `resolution`."""
-        distance = np.abs(self.shift - z)
-        cleared = distance < 1e-9 * abs(self.shift)  # the shift itself was factorized
-        within_reach = ~cleared & (distance <= _REACH * abs(self.shift))
-        seen = np.flatnonzero(within_reach & (self._blur * distance**2 <= resolution))
-        needed = self._log_needed(z[seen])
-        seen, needed = seen[needed < _LOG_MOST_GROWTH], needed[needed < _LOG_MOST_GROWTH]
-        points = 1 / (self.shift - z[seen])
-        growth = _core.polynomial_growth(self.columns, len(self.columns), points, needed)
-        cleared[seen] = growth > needed
+        offsets = self.shift - z
+        # A move in the plane of K is this much longer in the plane of z.
+        leeway = resolution / np.maximum(np.abs(offsets) ** 2, 1e-300)
+        cleared = (10 * self.noise / abs(self.shift) <= leeway) & self.outgrows(z)
+        ritz = self._ritz
+        for k in np.flatnonzero(ritz.moves > leeway[cleared].min(initial=np.inf)):
+            blurred = np.abs(1 - offsets * ritz.values[k]) < 3 * ritz.moves[k] * np.abs(offsets)
+            cleared &= ~(blurred & (ritz.moves[k] > leeway))
         return cleared
 
     @cached_property
-    def _ritz(self) -> tuple[Array, Array, Array]:
-        values, left, right = scipy.linalg.eig(self.columns[:, :-1].T, left=True)
-        finite = np.abs(values * self.shift) > 1e-14
+    def _ritz(self) -> _Ritz:
+        H = self.columns[:, :-1].T
+        values, left, right = scipy.linalg.eig(H, left=True, check_finite=False)
+        sizes = 5 * max(self.noise, EPS) * np.abs(self.columns).max(axis=1)
+        jolt = np.triu(sizes * np.random.default_rng(0).choice([-1, 1], H.shape), -1)
+        moves = np.abs(values[:, None] - np.linalg.eigvals(H + jolt)).min(axis=1)
         residuals = np.abs(self.columns[-1, -1] * right[-1])
-        return values[finite], np.abs(left[0, finite]), residuals[finite]
+        finite = np.abs(values * self.shift) > 1e-14
+        return _Ritz(values[finite], np.abs(left[0, finite]), residuals[finite], moves[finite])
 
     @cached_property
-    def candidates(self) -> tuple[Array, Array]:
-        """The Ritz values that the process does not clear, and the residual of each, as lengths.
+    def candidates(self) -> Array:
+        """The Ritz values that the process does not clear.
 
         Every island of uncleared points holds one. The recurrence is unstable right at a
         converged Ritz value, so there the left eigenvector gives the growth.
         """
-        values, weights, residuals = self._ritz
-        z = self.shift - 1 / values
-        heavy = np.log(np.maximum(weights, 1e-300)) >= -self._log_needed(z) - 1
-        return z[heavy], (residuals / np.abs(values) ** 2)[heavy]
+        z = self.shift - 1 / self._ritz.values
+        log_weights = np.log(np.maximum(self._ritz.weights, 1e-300))
+        return z[log_weights >= -self.filter.log_needed(self.shift, z) - 1]
 
     def firm_values(self) -> Array:
         """Converged Ritz values that rounding alone would not move far."""
-        values, _, residuals = self._ritz
-        H = self.columns[:, :-1].T
-        jolt = 30 * self.noise * np.abs(H).max() * np.random.default_rng(0).uniform(-1, 1, H.shape)
-        moves = np.abs(values[:, None] - scipy.linalg.eigvals(H + jolt)).min(axis=1, initial=np.inf)
-        return self.shift - 1 / values[np.maximum(moves, residuals) < 0.05 * np.abs(values)]
+        ritz = self._ritz
+        firm = np.maximum(2 * ritz.moves, ritz.residuals) < 0.05 * np.abs(ritz.values)
+        return self.shift - 1 / ritz.values[firm]
 
 
 def uncleared(soundings: Iterable[Sounding], z: Array, resolution: Array) -> Array:
@@ -97,7 +128,8 @@ def uncleared(soundings: Iterable[Sounding], z: Array, resolution: Array) -> Arr
     open_points = np.ones(z.shape, bool)
     for sounding in soundings:
         left = np.flatnonzero(open_points)
-        open_points[left] = ~sounding.clears(z[left], resolution[left])
+        if len(left):
+            open_points[left] = ~sounding.clears(z[left], resolution[left])
     return open_points
 
 
@@ -105,7 +137,7 @@ class Sounder:
     """Takes soundings at one shift, from one random vector."""
 
     def __init__(self, inverse: ShiftInvert, tally: Tally, seed: int) -> None:
-        self._inverse, self._tally = inverse, tally
+        self._shift, self._tally = inverse.shift, tally
         factorization = inverse.factorization
         refinement = inverse.refinement(_SOLVE_GOAL)
         self._operator = _core.Operator(factorization.native, refinement)
@@ -114,38 +146,45 @@ class Sounder:
         draws = np.random.default_rng(seed).standard_normal(n * (1 + factorization.is_complex))
         self._start = draws.view(complex if factorization.is_complex else float)
         # Each unit vector's overlap with the draws is standard normal.
-        self._log_bar = np.log(stable_norm(self._start) / CHANCE)
+        self._filter = Filter(np.log(stable_norm(self._start) / CHANCE))
         self._start /= stable_norm(self._start)
-        self.passes = 0
 
     def favour_growth(self, passes: int) -> None:
         """Applies the Cayley transform until that has been done `passes` times in all."""
-        scale = 2 * self._inverse.shift.real
         run = max(1, 2_000_000 // self._start.size)
-        while self.passes < passes:
-            steps = min(run, passes - self.passes)
-            start = self._start.copy()
-            growth = _core.cayley_power(self._operator, start, scale, steps)
-            self._tally.add(solves=steps)
-            if not np.isfinite(growth):
+        while (steps := min(run, passes - self._filter.passes)) > 0:
+            if not self._multiply(2 * self._shift.real, -1, steps):
                 return
-            self._start, self._log_bar = start, self._log_bar + growth
-            self.passes += steps
+            self._filter = replace(self._filter, passes=self._filter.passes + steps)
 
-    def sound(self, targets: Array, resolution: Array) -> Sounding | None:
+    def _multiply(self, scale: float, offset: float, steps: int) -> bool:
+        """By ``(scale K + offset I)^steps``, unless that annihilates the vector or overflows."""
+        start = self._start.copy()
+        growth = _core.power_steps(self._operator, start, scale, offset, steps)
+        self._tally.add(solves=steps)
+        if np.isfinite(growth):
+            self._start = start
+            self._filter = replace(self._filter, log_bar=self._filter.log_bar + growth)
+        return bool(np.isfinite(growth))
+
+    def sound(self, targets: Array) -> Sounding | None:
         """Takes Arnoldi steps until the targets are cleared, or more would not be cheap."""
         process = Arnoldi(self._operator, self._start, _CHECKS[-1])
+        process.extend(_CHECKS[0])
+        size = abs(self._shift)
+        lopsided = process.steps and size * np.abs(process.projection()).max() > _LOPSIDED
+        if lopsided and not self._filter.powers and self._multiply(size, 0, _PURIFYING_POWERS):
+            self._tally.add(solves=process.steps)
+            self._filter = replace(self._filter, powers=_PURIFYING_POWERS)
+            process = Arnoldi(self._operator, self._start, _CHECKS[-1])
         sounding = None
         for steps in _CHECKS:
             process.extend(steps)
             if process.steps == 0:
                 break
-            sounding = Sounding(
-                self._inverse.shift, process.projection(), self._noise, self._log_bar, self.passes
-            )
-            left = ~sounding.clears(targets, resolution)
-            targets, resolution = targets[left], resolution[left]
-            if process.exhausted or not left.any():
+            sounding = Sounding(self._shift, process.projection(), self._noise, self._filter)
+            targets = targets[~sounding.outgrows(targets)]
+            if process.exhausted or not len(targets):
                 break
         self._tally.add(solves=process.steps)
         return sounding

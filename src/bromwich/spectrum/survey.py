@@ -41,9 +41,9 @@ class Survey:
         """A sounder with a random vector of its own."""
         return Sounder(inverse, shifts.tally, seed=len(self.soundings))
 
-    def add(self, sounder: Sounder, targets: Array, resolution: Array) -> Sounding | None:
+    def add(self, sounder: Sounder, targets: Array) -> Sounding | None:
         """Takes a sounding and keeps it."""
-        sounding = sounder.sound(targets, resolution)
+        sounding = sounder.sound(targets)
         if sounding is not None:
             self.soundings.append(sounding)
         return sounding
@@ -115,7 +115,7 @@ class Survey:
             return None
         level = inverse.shift.real
         z = self._circles(level / SPAN, SPAN * level)
-        return self.add(self.sounder(inverse, shifts), z, np.abs(z) / 20)
+        return self.add(self.sounder(inverse, shifts), z)
 
     def _circles(self, inner: float, outer: float) -> Array:
         radii = np.geomspace(inner, outer, 2 + int(np.log(outer / inner) / np.log(1.25)))
@@ -131,17 +131,17 @@ class Survey:
 
     def candidates(self, resolution: Callable[[Array], Array]) -> Array:
         """The Ritz values that may be eigenvalues; of a real pencil, those in the upper half."""
-        found = [np.empty(0, complex)]
-        for sounding in self.soundings:
-            z, residuals = sounding.candidates
-            if self.is_real:
-                z = z.real + 1j * np.abs(z.imag)
-            others = (other for other in self.soundings if other is not sounding)
-            # Rounding lets another process clear the very point of a converged value.
-            converged = residuals < 1e-6 * np.abs(z - sounding.shift)
-            converged &= np.abs(z - sounding.shift) < 2 * SPAN * abs(sounding.shift)
-            found.append(z[converged | uncleared(others, z, resolution(z))])
-        return np.concatenate(found)
+        own = [sounding.candidates for sounding in self.soundings]
+        if self.is_real:
+            own = [z.real + 1j * np.abs(z.imag) for z in own]
+        z = np.concatenate([np.empty(0, complex), *own])
+        for sounding, theirs in zip(self.soundings, own, strict=True):
+            lengths = resolution(z)
+            cleared = np.flatnonzero(sounding.clears(z, lengths))
+            # Rounding lets a process clear the very points at which it has converged.
+            gaps = np.abs(z[cleared, None] - theirs).min(axis=1, initial=np.inf)
+            z = np.delete(z, cleared[gaps > lengths[cleared]])
+        return z
 
 
 def survey_of(system: System) -> Survey:

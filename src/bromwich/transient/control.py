@@ -70,7 +70,7 @@ class Control:
                 went_dense = attempts.went_dense
                 best = _better(best, sums, missed)
                 tolerance = self._settle(best, margin)
-                tried, missed = missed, Outcome(best, margin * tolerance).missed
+                tried, missed = missed, self._missed(best, margin * tolerance)
                 if not len(missed):
                     break
                 # Times that are within tolerance by now no longer steer the effort.
@@ -85,7 +85,9 @@ class Control:
                 break
         if best is None or (failure is not None and not np.isfinite(best.error).all()):
             raise AccuracyError(str(failure))
-        return Outcome(best, self.tolerance(best))
+        tolerance = self.tolerance(best)
+        best.values[self._is_at_rest(best)] = 0
+        return Outcome(best, tolerance)
 
     def tolerance(self, sums: Sums) -> Array:
         """``atol + rtol ||x||`` at each time."""
@@ -93,27 +95,30 @@ class Control:
         sizes = np.nan_to_num(sums.sizes(), posinf=0.0)
         peaks = np.maximum(np.maximum.accumulate(_certain(sums)), self._peaks)
         tolerance = rtol * sizes + (PEAK_SHARE * rtol * peaks if atol is None else atol)
-        # A state that has been zero all along has no size for a tolerance to be relative to.
-        at_rest = self._is_instant() if atol is not None else peaks == 0
-        if self._peak_samples and atol is None:
-            at_rest &= self._is_instant()
-        return np.where(at_rest & _is_cancelled(sums), np.maximum(tolerance, sums.error), tolerance)
+        return np.where(self._is_at_rest(sums), np.maximum(tolerance, sums.error), tolerance)
 
-    def _is_instant(self) -> Array:
-        """The times at which every event so far has only just happened."""
-        instant = np.ones(len(self._times), bool)
+    def _missed(self, sums: Sums, tolerance: Array) -> Array:
+        return np.flatnonzero(~(sums.error <= tolerance) & ~self._is_at_rest(sums))
+
+    def _is_at_rest(self, sums: Sums) -> Array:
+        """Where inputs have only just begun, from rest, and all their terms cancel.
+
+        Such a state is zero, and has no size for a tolerance to be relative to.
+        """
+        at_rest = (sums.sizes() <= 3 * sums.error) & (sums.error <= _CANCELLED * sums.gross)
+        at_rest &= np.isfinite(sums.gross)
         for load in self.loads:
             for events in load.events:
-                instant[events.columns[events.lags > 0]] = False
+                at_rest[events.columns[(events.lags > 0) | (events.lowest < 0)]] = False
             for past in load.pasts:
-                instant[past.columns] = False
-        return instant
+                at_rest[past.columns] = False
+        return at_rest
 
     def _settle(self, sums: Sums, margin: float) -> Array:
         """The tolerance, after looking for a larger earlier state wherever that could matter."""
         while True:
             tolerance = self.tolerance(sums)
-            missed = Outcome(sums, margin * tolerance).missed
+            missed = self._missed(sums, margin * tolerance)
             decayed = missed[sums.sizes()[missed] < 0.01 * sums.gross[missed]]
             if self._options.atol is not None or not len(decayed) or not self._peak_samples:
                 return tolerance
@@ -124,7 +129,7 @@ class Control:
 
     def _sample_peaks(self, times: Array) -> None:
         scout = Attempts(self._attempts.workspace, self._attempts.view)
-        effort = replace(first_effort(1e-3, "auto"), dense=True)
+        effort = first_effort(1e-3, "auto")
         try:
             sizes = _certain(
                 scout.run(_loads(self._sources, times), times, effort, np.zeros(len(times)))
@@ -133,12 +138,6 @@ class Control:
             return
         earlier = np.searchsorted(times, self._times, side="right")
         self._peaks = np.maximum(self._peaks, np.r_[0, np.maximum.accumulate(sizes)][earlier])
-
-
-def zero_cancelled(outcome: Outcome) -> None:
-    """Sets the states that are nothing but rounding to exactly zero."""
-    sums = outcome.sums
-    sums.values[_is_cancelled(sums) & (outcome.tolerance == sums.error)] = 0
 
 
 def _loads(sources: Sequence[Source], times: Array) -> list[Load]:
@@ -156,10 +155,6 @@ def _better(best: Sums | None, sums: Sums, positions: Array) -> Sums:
 def _certain(sums: Sums) -> Array:
     """A size that each state has for certain."""
     return np.nan_to_num(np.maximum(sums.sizes() - 3 * sums.error, 0), posinf=0.0)
-
-
-def _is_cancelled(sums: Sums) -> Array:
-    return (sums.sizes() <= 3 * sums.error) & (sums.error <= _CANCELLED * sums.gross)
 
 
 def _starts(sources: Sequence[Source], last: float) -> Array:

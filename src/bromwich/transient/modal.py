@@ -101,13 +101,13 @@ def _respond(
             amplitudes[:, events.columns] += shares * response
             sizes[:, events.columns] += spans * size
             fast, weights = modes.fast_left @ load.vector, events.weights
+            span = np.abs(modes.fast_left) @ np.abs(load.vector)
             for _ in range(modes.index):
                 # w = -sum of N^k b u^(k)
                 values, weights = _value_and_derivative(events, weights)
-                direction = modes.fast_right @ fast
-                states[events.columns] -= np.outer(values, direction)
-                gross[events.columns] += np.abs(values) * row_norms(direction[None])
-                fast = modes.N @ fast
+                states[events.columns] -= np.outer(values, modes.fast_right @ fast)
+                gross[events.columns] += np.abs(values) * (row_norms(modes.fast_right.T) @ span)
+                fast, span = modes.N @ fast, np.abs(modes.N) @ span
         for past in load.pasts:
             response, size = past.at(rates, workers)
             amplitudes[:, past.columns] += shares * response

@@ -14,7 +14,7 @@ from bromwich.parallel import serial_blas
 from bromwich.signals.approximation import approximate
 from bromwich.signals.signal import Signal, as_signals
 from bromwich.transient.attempts import Attempts, Workspace
-from bromwich.transient.control import Control, Outcome, zero_cancelled
+from bromwich.transient.control import Control, Outcome
 from bromwich.transient.forcing import sources_of
 from bromwich.transient.options import Options
 from bromwich.transient.remedies import Miss, first_effort
@@ -55,7 +55,6 @@ def solve_problem(workspace: Workspace, data: Data, t: Array) -> Solution:
     with serial_blas, np.errstate(all="ignore"):
         outcome = _controlled(attempts, data.x0, versions, times)
         miss = Miss.worst(outcome.sums, outcome.tolerance) if len(outcome.missed) else None
-        zero_cancelled(outcome)
         kept = outcome.sums.values
         kept = (kept if np.array_equal(times, t) else kept[order]).T
         y = _outputs(system, kept, attempts.view.keeps_states, data.signals, t)
