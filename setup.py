@@ -7,8 +7,9 @@ import os
 import sys
 from pathlib import Path
 
+from Cython.Build import cythonize
 from pybind11.setup_helpers import ParallelCompile, Pybind11Extension
-from setuptools import setup
+from setuptools import Extension, setup
 
 HEADERS = ("amd.h", "cholmod.h", "klu.h", "umfpack.h")
 LIBRARIES = ["umfpack", "klu", "cholmod", "amd", "suitesparseconfig"]
@@ -52,5 +53,16 @@ def core_extension() -> Pybind11Extension:
     )
 
 
+def distance_extensions() -> list[Extension]:
+    kernels = Extension(
+        "bromwich.distance._kernels",
+        ["src/bromwich/distance/_kernels.pyx"],
+        # Cython's own complex type multiplies without C99's slow recovery from NaN.
+        define_macros=[("CYTHON_CCOMPLEX", "0")],
+        extra_compile_args=["-O3"],
+    )
+    return cythonize([kernels], build_dir="build/cython")
+
+
 ParallelCompile().install()
-setup(ext_modules=[core_extension()])
+setup(ext_modules=[core_extension(), *distance_extensions()])

@@ -1,8 +1,10 @@
 """Large sparse linear differential-algebraic systems, solved by contour integration."""
 
-from bromwich import gallery, signals
+from bromwich import gallery, signals, structures
 from bromwich.config import show_config
 from bromwich.contours.contour import Contour
+from bromwich.distance.pointwise import structured_distance
+from bromwich.distance.radius import stability_radius
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
 from bromwich.models.files.loading import load
 from bromwich.models.system import System
@@ -37,5 +39,8 @@ __all__ = [
     "show_config",
     "signals",
     "solve",
+    "stability_radius",
+    "structured_distance",
+    "structures",
     "transfer_function",
 ]

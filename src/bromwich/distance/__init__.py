@@ -1,0 +1,1 @@
+"""Structured distances to singularity, and stability radii."""

@@ -1,0 +1,255 @@
+"""Stability radii: distances minimised over the imaginary axis."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from bromwich._arguments import Array, as_count, as_number
+from bromwich.distance.axis import Axis
+from bromwich.distance.bounds import norm_bound
+from bromwich.distance.landscape import Landscape, Point
+from bromwich.distance.newton import Crossing
+from bromwich.distance.pointwise import landscape_of
+from bromwich.distance.result import Distance, report
+from bromwich.distance.search import Search
+from bromwich.distance.stability import (
+    DENSE_SIZE,
+    free_strip,
+    search_axis,
+    unstable_point,
+)
+from bromwich.distance.structures import Affine, Path, Pattern, Toeplitz
+from bromwich.errors import AccuracyError, InputError, SingularPencilError
+from bromwich.linalg.backends import as_backend
+from bromwich.linalg.pencil import pencil_of
+from bromwich.models.system import System, as_system
+
+_LARGEST_FULL_MATRIX = 2000
+_FREQUENCIES = 4
+_INSIDE = 1 - 1e-5
+_MAX_ROUNDS = 8
+_DENSE_WORK = 3e7
+
+
+def stability_radius(
+    system: System,
+    eps: float = 0.0,
+    structure: Affine | Path | Pattern | Toeplitz | None = None,
+    *,
+    budget: int = 5000,
+    backend: str = "auto",
+) -> Distance:
+    """The smallest perturbation with ``sigma_min(z (E + dE) - (A + dA)) = eps`` at an imaginary z.
+
+    At ``eps = 0`` this is the distance to instability.
+
+    Parameters
+    ----------
+    system : System
+        Its finite eigenvalues must lie left of the imaginary axis.
+    eps : float
+        The level, at least 0.
+    structure : Affine, Path, Pattern or Toeplitz, optional
+        By default dA is any complex matrix.
+    budget : int
+        The factorizations that one search of a large system's axis may use.
+    backend : str
+        As for `solve`.
+
+    Returns
+    -------
+    Distance
+        ``.z`` is the point of the axis. It is infinite if stability is first lost by an eigenvalue
+        that passes through infinity. ``.delta`` is 0 if the level is reached already, and ``inf``
+        if no perturbation was found.
+
+    Raises
+    ------
+    InputError
+        If the system is unstable. Also if its resolvent is unbounded on the axis, as it is from
+        index 2 on, unless eps is 0 and there is a structure.
+    AccuracyError
+        If the axis or the stability cannot be settled. ``.solution`` may hold an upper bound.
+
+    Examples
+    --------
+    >>> import bromwich as bw
+    >>> round(bw.stability_radius(bw.System(A=[[-1, 5], [-5, -1]]), 0.25).delta, 6)
+    0.75
+    """
+    system, eps = as_system(system), as_number("eps", eps, minimum=0)
+    backend, budget = as_backend(backend), as_count("budget", budget)
+    pencil = pencil_of(system, backend)
+    landscape = None if structure is None else landscape_of(pencil, eps, structure)
+    pencil.require_regular(1.0)
+    if pencil.n <= DENSE_SIZE:
+        _refuse(unstable_point(system, 0.0))
+    axis, is_settled = search_axis(system, backend, budget)
+    if axis.best.sigma <= axis.best.noise:
+        _refuse(1j * axis.best.x[0])
+    strip = free_strip(axis)
+    if pencil.n > DENSE_SIZE:
+        _refuse(unstable_point(system, strip))
+    if axis.vanishes and (eps > 0 or landscape is None):
+        raise InputError(
+            "system has a resolvent that grows without bound along the imaginary axis, as from "
+            "index 2 on, so any level is reached unperturbed; give a structure and eps=0"
+        )
+    if landscape is None:
+        result = _unstructured(axis, eps)
+    else:
+        result = _AxisSearch(landscape, axis, strip, budget).run()
+    if not is_settled and result.delta > 0:
+        raise AccuracyError(
+            f"after {budget} factorizations parts of the imaginary axis are still unsearched, so "
+            f"{result.delta:.6g} is only an upper bound on the radius; raise budget",
+            result,
+        )
+    return result
+
+
+def _refuse(unstable: complex | None) -> None:
+    if unstable is not None:
+        raise InputError(
+            f"system must be stable, but has an eigenvalue near {unstable:.4g}, which is not left "
+            "of the imaginary axis to working precision"
+        )
+
+
+def _unstructured(axis: Axis, eps: float) -> Distance:
+    """Eckart and Young: the nearest perturbation is a multiple of ``u v^H``."""
+    best, n = axis.best, axis.pencil.n
+    delta = max(best.sigma - eps, 0.0)
+    left, right = delta * best.u[:, None], best.v.conj()[None, :]
+    if not (left.imag.any() or right.imag.any()):
+        left, right = left.real, right.real
+    is_small = n <= _LARGEST_FULL_MATRIX
+    dA = left @ right if is_small else aslinearoperator(left) @ aslinearoperator(right)
+    history = np.array([(0.0, best.sigma), (delta, eps)][: 1 + (delta > 0)])
+    lower = max(axis.floor - eps, 0.0)
+    return Distance(delta, lower, complex(0, best.x[0]), dA, sp.csc_array((n, n)), history)
+
+
+class _AxisSearch:
+    """The structured search, with the frequency as one more variable of each inner iteration."""
+
+    def __init__(self, landscape: Landscape, axis: Axis, strip: float, budget: int) -> None:
+        landscape.top_frequency = axis.top
+        self.landscape, self.axis, self.strip, self.budget = landscape, axis, strip, budget
+        self.search = Search(landscape)
+        self.origin = landscape.origin(complex(0, axis.best.x[0]))
+        self.unstable: Array | None = None  # the smallest x that is known to destabilise
+
+    def run(self) -> Distance:
+        landscape, search, origin = self.landscape, self.search, self.origin
+        if landscape.is_across(origin):
+            return report(landscape, origin, Crossing(origin, 0.0, []), 0.0)
+        starts = self._starts()
+        for start in starts:
+            search.follow(start)
+        for start in starts[:_FREQUENCIES]:
+            factors = landscape.factorize(start.x, start.z)
+            search.restart(start, factors, 1 / _FREQUENCIES)
+        self._scan(starts[0])
+        for _ in range(_MAX_ROUNDS):
+            before = search.best
+            if before:
+                self._inspect(_INSIDE * before.point.x)
+            if search.best is before:
+                break
+        if self.unstable is not None and landscape.norm(self.unstable) < _INSIDE * search.delta:
+            return self._loss_at_infinity(self.unstable)
+        return report(landscape, origin, search.best, self._lower())
+
+    def _starts(self) -> list[Point]:
+        """The origin at frequency 0, and where the gradient predicts the nearest crossings."""
+        known = sorted(self.axis.minima + self.axis.samples, key=lambda point: point.sigma)
+        frequencies = [0.0]
+        for point in known:
+            frequency = float(point.x[0])
+            if not np.isclose(frequency, frequencies, rtol=1e-3, atol=0).any():
+                frequencies.append(frequency)
+        points = [self.landscape.origin(complex(0, frequency)) for frequency in frequencies[:32]]
+        ranked = sorted(points, key=self.search.promise)[: 2 * _FREQUENCIES]
+        if not any(point is points[0] for point in ranked[:_FREQUENCIES]):
+            ranked.insert(1, points[0])
+        return ranked
+
+    def _scan(self, start: Point) -> None:
+        """Inspects the ends of lines, for a crossing at a frequency that no start was near."""
+        landscape, search = self.landscape, self.search
+        count = min(max(int(_DENSE_WORK / landscape.pencil.n**3), 1), 16)
+        horizon = landscape.horizon(start.z)
+        nearest = min(landscape.largest_within(start.sigma - landscape.eps, 1.0), horizon)
+        for direction in list(itertools.islice(landscape.directions(start), count)):
+            for sign in (1, -1) if landscape.lowest else (1,):
+                for size in np.geomspace(max(nearest, 1e-16 * horizon), horizon, 9)[1:]:
+                    limit = _INSIDE * min(search.delta, self._unstable_size())
+                    self._inspect(sign * min(size, limit) * direction)
+                    if size >= limit:
+                        break
+
+    def _unstable_size(self) -> float:
+        return np.inf if self.unstable is None else self.landscape.norm(self.unstable)
+
+    def _perturbed(self, x: Array) -> System:
+        dA, dE = self.landscape.perturbation(x)
+        return System(self.landscape.pencil.A + dA, E=self.landscape.pencil.E + dE)
+
+    def _instability(self, x: Array) -> complex | None:
+        try:
+            return unstable_point(self._perturbed(x), self.strip)
+        except SingularPencilError:
+            return 0j
+
+    def _bisect(self, x: Array, z: complex, steps: int) -> tuple[Array, complex]:
+        """A multiple of x that is only just unstable, with its eigenvalue."""
+        stable = 0 * x
+        for _ in range(steps):
+            middle = (stable + x) / 2
+            found = self._instability(middle)
+            if found is None:
+                stable = middle
+            else:
+                x, z = middle, found
+        return x, z
+
+    def _inspect(self, x: Array) -> None:
+        """Searches the whole axis of one perturbed system, and restarts where it fails."""
+        landscape = self.landscape
+        z = self._instability(x)
+        if z is not None:
+            x, z = self._bisect(x, z, 12)
+            if landscape.norm(x) < self._unstable_size():
+                self.unstable = x
+            self.search.challenge(landscape.evaluate(x, complex(0, z.imag)))
+        elif landscape.eps > 0:
+            backend = landscape.pencil.requested_backend
+            best = search_axis(self._perturbed(x), backend, self.budget, landscape.eps)[0].best
+            if best.sigma < landscape.eps:
+                self.search.follow(landscape.evaluate(x, complex(0, best.x[0])))
+
+    def _loss_at_infinity(self, x: Array) -> Distance:
+        """The result when a perturbation destabilises the system although no crossing is met."""
+        landscape = self.landscape
+        x, z = self._bisect(x, self._instability(x) or 0j, 36)
+        delta = landscape.norm(x)
+        found = Crossing(replace(self.origin, x=x, z=complex(0, np.inf)), delta, [])
+        if abs(z) < 1e3 * norm_bound(landscape.pencil.A) / (norm_bound(landscape.pencil.E) or 1.0):
+            raise AccuracyError(
+                f"a perturbation of size {delta:.6g} makes the system unstable, near z = {z:.4g}, "
+                "but the crossing did not converge; try structured_distance there, with eps > 0"
+            )
+        return report(landscape, self.origin, found, self._lower())
+
+    def _lower(self) -> float:
+        """From ``sigma(M + D) >= sigma (1 - |N D|)``, and ``z N = (I + N A) E^{-1}``."""
+        axis, landscape = self.axis, self.landscape
+        if axis.floor <= landscape.eps:
+            return 0.0
+        growth = axis.floor + norm_bound(axis.pencil.A)
+        mass_weight = growth / axis.least_mass if axis.least_mass else np.inf
+        return landscape.largest_within(axis.floor - landscape.eps, mass_weight)
