@@ -74,7 +74,7 @@ def _gaps(landscape: Landscape, point: Point, delta: float) -> tuple[float, floa
 
 def _tolerance(landscape: Landscape, point: Point, delta: float) -> float:
     scale = min(point.sigma, delta * landscape.slope(point))
-    return max(1e-4 * min(abs(point.sigma - landscape.eps), scale), 1e-10 * scale, point.noise)
+    return max(1e-2 * min(abs(point.sigma - landscape.eps), scale), 1e-9 * scale, point.noise)
 
 
 def _rank_one_flow(ball: Ball, point: Point, task: _Task) -> Point:
@@ -96,7 +96,7 @@ def _rank_one_flow(ball: Ball, point: Point, task: _Task) -> Point:
                 break
             continue
         before, point, factors = point, trial, moved
-        if _gaps(ball, point, delta)[0] > gap / 2:
+        if _gaps(ball, point, delta)[0] > gap / 4:
             if before.sigma - point.sigma >= gap / 2 or step < 2 * _SHORTEST_FLOW_STEP:
                 break  # too stiff or too flat for a first-order method
             step /= 2  # it gained far less than the slope promised, so it overshot
@@ -180,7 +180,7 @@ class _QuasiNewton:
         )
         if (
             self.task.ends_at(self.best)
-            or gain <= _tolerance(landscape, self.best, self.delta) / 10
+            or gain <= _tolerance(landscape, self.best, self.delta) / 100
         ):
             raise _Finished
         return point

@@ -9,12 +9,14 @@ import numpy as np
 from bromwich._arguments import EPS, Array, Sparse
 from bromwich.distance._kernels import project_on_term
 from bromwich.linalg.pencil import Breakdown, Factorization, Pencil
-from bromwich.linalg.singular import smallest_triplet
+from bromwich.linalg.singular import rough_triplet, smallest_triplet
 from bromwich.linalg.singular_lanczos import length, random_direction
 
 # A perturbation this many times larger than the matrix leaves it only half of its digits.
 _HORIZON = 1e8
 FULL_ACCURACY = 1e-10
+# From this tolerance on, a few steps must do: far from the level, a cluster is not worth resolving.
+ROUGH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Landscape(ABC):
         self.eps = eps
         self.top_frequency = 0.0  # if positive, z slides on the imaginary axis up to here
         self.evaluations = 0
+        self._latest: tuple[Array, complex, Factorization] | None = None
 
     @abstractmethod
     def factorize(self, x: Array, z: complex) -> Factorization:
@@ -102,9 +105,12 @@ class Landscape(ABC):
         """The point, and its LU unless that broke down."""
         self.evaluations += 1
         try:
-            factors = self.factorize(x, z)
+            factors = self._factors_at(x, z)
             start = near.v if near else None
-            triplet = smallest_triplet(factors, start=start, tol=tol, trust_start=True)
+            if tol >= ROUGH:
+                triplet = rough_triplet(factors, start, tol)
+            else:
+                triplet = smallest_triplet(factors, start=start, tol=tol, trust_start=True)
         except Breakdown:
             vector = near.v if near else random_direction(self.pencil.n, True)
             return Point(x, z, 0.0, vector, vector, np.zeros(self.size), 0.0), None
@@ -118,6 +124,12 @@ class Landscape(ABC):
             bound = length(E @ v) ** 0.5 * length(E.T @ u.conj()) ** 0.5
         gradient = self.gradient(x, z, u, v)
         return Point(x, z, triplet.sigma, u, v, gradient, noise, drift, bound), factors
+
+    def _factors_at(self, x: Array, z: complex) -> Factorization:
+        if self._latest is None or self._latest[0] is not x or self._latest[1] != z:
+            self._latest = None  # frees the old factors first
+            self._latest = x, z, self.factorize(x, z)
+        return self._latest[2]
 
     def step(self, x: Array, z: complex, near: Point) -> Point:
         """A trial point, no more accurate than its distance from the level needs."""

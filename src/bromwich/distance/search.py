@@ -22,6 +22,7 @@ _PROBE_ACCURACY = 1e-3
 _WORK, _FIXED_COST = 6e6, 4e3
 _DENSE_WORK = 2e7
 _DIPS = 3
+_AMPLE = 50  # with fewer evaluations than this, only the likely starts are tried
 
 
 class Search:
@@ -63,7 +64,7 @@ class Search:
             probe = landscape.evaluate(x, origin.z, tol=_PROBE_ACCURACY)
             if landscape.is_across(probe):
                 self.follow(probe)
-            else:
+            elif allowance > _AMPLE or not self.best or probe.sigma < 10 * origin.sigma:
                 probes.append(probe)
         for probe in sorted(probes, key=self.promise):
             if landscape.evaluations >= last and self.best:
@@ -96,7 +97,7 @@ class Search:
                 roots = level_crossings(factors, D, landscape.eps)
             else:
                 roots = singular_points(factors, D)
-            for x in self._dips(direction, roots, _DIPS if allowance > 50 else 1):
+            for x in self._dips(direction, roots, _DIPS if allowance > _AMPLE else 1):
                 if landscape.norm(x) < min(self.delta, landscape.horizon(origin.z)):
                     yield x
             yield from self._ends(origin, direction)

@@ -12,6 +12,7 @@ from bromwich.linalg.singular_lanczos import Ritz, largest_eigenpair, length, ra
 
 # Up to this size the inverse costs less than the interpreter spends on a Lanczos process.
 DENSE_SIZE = 32
+_ROUGH_STEPS = 12
 _SHIFTED_STEPS = 24
 _MAX_SHIFTS = 24
 # A solve with this relative error shows a matrix that is singular to working precision.
@@ -49,13 +50,27 @@ def smallest_triplet(
         scale = length(inverse.ravel())
         left, values, _ = np.linalg.svd(inverse / scale)
         return _complete(factorization, left[:, 0], 1 / (scale * values[0]))[0]
+    # Go on for about as long as the factorizations of a shifted search would take.
+    steps = int(np.clip(2 * factorization.native.entries / n, 30, max(30, min(120, 2e7 / n))))
+    share = 0.0 if trust_start and start is not None else 1.0
     for check in (False, True):
-        sigma, v = _search(factorization, start, tol, trust_start, check)
+        sigma, ritz = _iterate(factorization, start, tol, share, steps, check)
+        v = ritz.vector
+        if not ritz.converged:
+            sigma, v = _search_cluster(factorization, sigma, ritz, tol, check)
         triplet, error = _complete(factorization, v, sigma)
         if error <= tol or triplet.sigma == 0:
             break
         start = v  # the plain solves were not accurate enough: refine each of them
     return triplet
+
+
+def rough_triplet(factorization: Factorization, start: Array | None, tol: float) -> Triplet:
+    """An upper bound on sigma from a few steps. It is right to `tol` only if they suffice."""
+    if factorization.source.n <= DENSE_SIZE:
+        return smallest_triplet(factorization)
+    sigma, ritz = _iterate(factorization, start, tol, 0.0, _ROUGH_STEPS, False)
+    return _complete(factorization, ritz.vector, sigma)[0]
 
 
 def _complete(factorization: Factorization, v: Array, sigma: float) -> tuple[Triplet, float]:
@@ -66,13 +81,16 @@ def _complete(factorization: Factorization, v: Array, sigma: float) -> tuple[Tri
     return Triplet(refined, u / size, v), abs(size - 1)
 
 
-def _search(
-    factorization: Factorization, start: Array | None, tol: float, trust_start: bool, check: bool
-) -> tuple[float, Array]:
-    """sigma and v, from the largest eigenvalue of ``M^{-1} M^{-H}``."""
-    n = factorization.source.n
-    noise = random_direction(n, factorization.is_complex)
-    share = 0.0 if trust_start and start is not None else 1.0
+def _iterate(
+    factorization: Factorization,
+    start: Array | None,
+    tol: float,
+    share: float,
+    steps: int,
+    check: bool,
+) -> tuple[float, Ritz]:
+    """sigma from the largest eigenvalue of ``M^{-1} M^{-H}``; the start gets a `share` of noise."""
+    noise = random_direction(factorization.source.n, factorization.is_complex)
     guess = noise if start is None else _like(start, noise) + share * noise
     scale = 0.0  # near sigma, so that 1 / sigma^2 is never formed
 
@@ -85,15 +103,10 @@ def _search(
         y *= scale
         return y
 
-    # Go on for about as long as the factorizations of a shifted search would take.
-    steps = int(np.clip(2 * factorization.native.entries / n, 30, max(30, min(120, 2e7 / n))))
     ritz = largest_eigenpair(apply, guess, steps, lambda value: 2 * tol * value, share)
     if not ritz.value > 0:
         raise Breakdown("the solves are rounding noise")
-    sigma = scale / ritz.value**0.5
-    if ritz.converged:
-        return sigma, ritz.vector
-    return _search_cluster(factorization, sigma, ritz, tol, check)
+    return scale / ritz.value**0.5, ritz
 
 
 def _like(start: Array, model: Array) -> Array:
