@@ -70,6 +70,24 @@ def test_derivatives_are_right_limits_at_a_kink(order, horizon):
         assert np.diff(record.breaks).min(initial=1) > 0.01
 
 
+def test_a_small_jump_is_not_moved_to_where_its_two_sides_would_meet():
+    record = approximate(Function(lambda t: 1 + (t >= 3) * (t - 2.99)), 10)
+    assert record.breaks.tolist() == [0, 3]
+
+
+def test_random_sums_of_jumps_and_kinks():
+    rng = np.random.default_rng(0)
+    for variant in [0, 1] * 15:
+        times, orders = rng.integers(1, 20, 4) / 2, rng.integers(4, size=4)
+        events = list(zip(times, orders, 10 ** rng.uniform(-3, 0, 4), strict=True))
+
+        def function(t, events=events):
+            return np.sin(t) + sum(size * (t >= at) * (t - at) ** k for at, k, size in events)
+
+        record, t = approximate(Function(function), 10, variant=variant), np.linspace(0, 10, 2001)
+        np.testing.assert_allclose(record_values(record, t), function(t), rtol=1e-12, atol=1e-12)
+
+
 def test_the_knots_of_a_spline_are_recovered():
     knots = np.arange(11) / 2
     spline = CubicSpline(knots, np.random.default_rng(0).standard_normal(11), bc_type="natural")

@@ -90,7 +90,7 @@ class _March:
             self._append(piece, start, stop)
             if stop > self._horizon + piece.width / 64:
                 break
-            start, width, was_cut = stop, self._next_width(piece, is_cut), is_cut
+            start, width, was_cut = stop, self._next_width(self.pieces[-1], is_cut), is_cut
             fits = self._sampler.fit_count
             if slivers > _MAX_SLIVERS_IN_A_ROW or fits > _MAX_FITS:
                 raise _unresolved(start)

@@ -66,11 +66,11 @@ def _powers_from_rest(piece: Piece) -> Array:
 
 def _kink(left: Piece, right: Piece, landmarks: Array) -> float | None:
     """The time near their join where two pieces agree up to a derivative that jumps."""
-    if left.is_full and right.is_full and left.end == right.start:
-        return None
     before = _shifted(_derivatives(left, left.powers), right.start - left.start)
     jump = _derivatives(right, right.powers) - before
     noise = _derivative_noise(left) + _derivative_noise(right)
+    if not abs(jump[0]) <= 8 * noise[0]:  # a jump, though the pieces may well cross nearby
+        return None
     for order in range(_HIGHEST_KINK, 0, -1):
         if not abs(jump[order]) > 8 * noise[order]:
             continue
