@@ -98,5 +98,5 @@ def _plainest(time: float, doubt: float, landmarks: Array) -> float:
     """
     doubt = max(doubt, BREAK_ULPS * np.spacing(time))
     near = landmarks[landmarks.searchsorted(time - doubt) :][:1]
-    rounded = round(float(time), -int(np.ceil(np.log10(doubt))) - 2)
+    rounded = round(float(time), -int(np.ceil(np.log10(doubt))) - 5)  # not round by chance
     return next((t for t in (*near, rounded) if abs(t - time) <= doubt), time - doubt)
