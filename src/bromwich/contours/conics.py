@@ -22,15 +22,16 @@ class Conic(ABC):
     latus: Array
     flare: Array
 
-    # The range of the share that ``flare s**2`` has in ``y**2`` at the end of a contour.
-    shares: ClassVar[tuple[float, float]]
+    # The range of the bend, which is ``flare s / (2 latus)`` at the end of a contour.
+    bends: ClassVar[tuple[float, float]]
     half_period: ClassVar[float] = np.inf
 
     @classmethod
-    def through(cls, vertex: Array, end: Array, share: Array) -> "Conic":
+    def through(cls, vertex: Array, end: Array, bend: Array) -> "Conic":
         """The curve from the vertex to the point `end`."""
         s, y = vertex - end.real, end.imag
-        return cls(vertex, (1 - share) * y * y / (2 * s), share * (y / s) ** 2)
+        latus = y * y / (2 * s * (1 + bend))
+        return cls(vertex, latus, 2 * latus * bend / s)
 
     @property
     def _semi_axes(self) -> tuple[Array, Array]:
@@ -53,7 +54,7 @@ class Conic(ABC):
 class Ellipse(Conic):
     """``z = vertex + a (cos w - 1) + i b sin w``"""
 
-    shares = (-6.0, -0.1)
+    bends = (-0.9, -0.05)
     half_period = np.pi
 
     def __call__(self, w: Array) -> tuple[Array, Array]:
@@ -76,7 +77,7 @@ class Ellipse(Conic):
 class Parabola(Conic):
     """``z = vertex - w**2 + 2 i b w``"""
 
-    shares = (0.0, 0.0)
+    bends = (0.0, 0.0)
 
     def __call__(self, w: Array) -> tuple[Array, Array]:
         b = np.sqrt(self.latus / 2)
@@ -94,7 +95,7 @@ class Parabola(Conic):
 class Hyperbola(Conic):
     """``z = vertex + a (1 - cosh w) + i b sinh w``"""
 
-    shares = (0.1, 0.999)
+    bends = (0.05, 3000.0)
 
     def __call__(self, w: Array) -> tuple[Array, Array]:
         a, b = self._semi_axes

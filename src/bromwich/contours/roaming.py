@@ -1,6 +1,6 @@
 """Roaming: the rim of a weighted pseudospectrum, which bounds a contour's strip from inside.
 
-The level set is ``sigma_min(z) = LEVEL exp(t0 (Re z - right))``, where `right` is the real part of
+The level set is ``sigma_min(z) = 1e-3 exp(t0 (Re z - right))``, where `right` is the real part of
 the rightmost singularity. Here sigma_min belongs to ``(shift E - A)^{-1} (zE - A)`` on a Krylov
 space, so it is 1 at the shift whatever the scale of the pencil, and costs nothing of order n.
 """
@@ -13,9 +13,11 @@ import numpy as np
 from bromwich._arguments import Array
 from bromwich.spectrum.search import staircase
 
-LEVEL = 1e-3
+_LEVEL = 1e-3
 _NEWTON_STEPS = 12
-_DEEPEST = 25.0  # further left, in units of 1 / t0, the level is lost in rounding
+# These two are distances to the left, in units of 1 / t0.
+_DEEPEST = 25.0  # beyond it, the level is lost in rounding
+_FARTHEST = 45.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,11 @@ class ProjectedPencil:
     def _at(self, z: Array) -> Array:
         return np.eye(*self.hessenberg.shape) + (z - self.shift)[:, None, None] * self.hessenberg
 
+    def eigenvalues(self) -> Array:
+        """The finite Ritz values."""
+        values = np.linalg.eigvals(self.hessenberg[:-1])
+        return self.shift - 1 / values[values != 0]
+
     def sigma_min(self, z: Array) -> Array:
         return np.linalg.svd(self._at(z), compute_uv=False)[:, -1]
 
@@ -38,29 +45,51 @@ class ProjectedPencil:
         return values[:, -1], -products.sum(axis=1).imag
 
 
-def stations(singularities: Array, window: tuple[float, float], depth: float) -> Array:
-    """Points from right to left that cover the singularities, as far as ``depth / t0`` left."""
+def upper(points: Array) -> Array:
+    """The points, with those below the real axis mirrored."""
+    return points.real + 1j * np.abs(points.imag)
+
+
+def rim_of(
+    pencils: Sequence[ProjectedPencil],
+    cover: Array,
+    known: Array,
+    window: tuple[float, float],
+    is_real: bool,
+) -> Array:
+    """Points from right to left, above the pencils' level sets and the `known` singularities.
+
+    The staircase `cover` bounds every true singularity, so Ritz values count only up to it.
+    """
     first, last = window
-    corners = staircase(singularities.real + 1j * np.abs(singularities.imag))
-    right, far = corners[0].real, depth / first
-    # Even steps where exp(z t) matters at t1, growing to even steps for t0.
+    right = cover[0].real
+    ritz = upper(np.concatenate([pencil.eigenvalues() for pencil in pencils]))
+    ritz = ritz[ritz.real < right + 0.5 / last]
+    x = np.minimum(ritz.real, right)
+    ritz = x + 1j * np.minimum(ritz.imag, _height(cover, x - 0.5 / last))
+    corners = staircase(np.r_[ritz, upper(known), right])
+    # Short steps where exp(z t) matters at t1, growing to even steps for t0.
     gaps = [0.0]
-    while gaps[-1] < far:
+    while gaps[-1] < _FARTHEST / first:
         gaps.append(gaps[-1] + min(max(1.5 / last, 0.3 * gaps[-1]), 2.5 / first))
     x = right - np.array(gaps)
-    heights = corners.imag[np.searchsorted(-corners.real, -x, side="right") - 1]
-    points = np.unique(np.r_[corners[corners.real > right - far], x + 1j * heights])
-    return points[::-1]
+    points = np.unique(np.r_[corners[corners.real > x[-1]], x + 1j * _height(corners, x)])
+    return _roam(points[::-1], pencils, window, is_real)
 
 
-def roam(
+def _height(corners: Array, x: Array) -> Array:
+    """Of a staircase, at real parts that do not exceed its own."""
+    return corners.imag[np.searchsorted(-corners.real, -x, side="right") - 1]
+
+
+def _roam(
     points: Array, pencils: Sequence[ProjectedPencil], window: tuple[float, float], is_real: bool
 ) -> Array:
     """The points, each raised until it has left the weighted pseudospectrum of every pencil."""
     first, last = window
     x, heights = points.real, points.imag.copy()
     exponents = (x - x.max()) * first
-    levels = np.where(exponents > -_DEEPEST, LEVEL * np.exp(exponents), 0)
+    levels = np.where(exponents > -_DEEPEST, _LEVEL * np.exp(exponents), 0)
     for pencil in pencils:
         for side in (1,) if is_real else (1, -1):
             heights = _raised(pencil, x, heights, levels, side, 0.25 / last)

@@ -13,12 +13,18 @@ import numpy as np
 from bromwich._arguments import Array
 from bromwich.contours.conics import SHAPES, Conic
 from bromwich.contours.contour import Contour, both_halves
+from bromwich.contours.roaming import upper
 
 # How far the inner edge may keep from the rim, in units of 1 / t1 near the vertex.
 _LIFTS = np.array([0.2, 0.6, 1.8, 5.0])
 _OUTER = np.geomspace(0.5, 80, 24)
-_GRID = 6
-_ZOOMS = 4
+_GRID = (3, 9, 3)
+_SHRINK = 0.6
+_ZOOMS = 6
+# A finer model has noisier solves. To bear that noise, a contour pays this share of its nodes for
+# each factor e that it takes off the integrand at its vertex.
+_FINE_NOISE = 1e-11
+_PREMIUM = 0.03
 
 
 @dataclass(frozen=True)
@@ -26,16 +32,17 @@ class Integrand:
     """What a contour has to integrate.
 
     `size` gives the largest ``|exp(z t) xhat(z)| / tolerance(t)`` over the window, and `noise` is
-    the relative error of its values. Every singularity is left of the `rim` and below it, and
-    counts with at least ``exp(digits)`` times its decay by t0, even if the data barely excite it.
+    the relative error of its values. It is analytic above the `rim`, and peaks at the `poles`.
+    What it has missed lies under the `cover`, and is at most the share `missed` of the whole.
     """
 
     size: Callable[[Array], Array]
+    noise: float
     rim: Array
     poles: Array
+    cover: Array
+    missed: float
     window: tuple[float, float]
-    digits: float
-    noise: float
 
 
 @dataclass(frozen=True)
@@ -63,44 +70,56 @@ class Strip:
     def __init__(self, integrand: Integrand) -> None:
         self._integrand = integrand
         first, last = integrand.window
-        rim, right = integrand.rim, integrand.rim.real.max()
+        right = integrand.rim.real.max()
         self._right, self._unit = right, 1 / last
 
-        poles = integrand.poles.real + 1j * np.abs(integrand.poles.imag)
-        anchors = np.r_[rim, poles[poles.real > rim.real.min()], right]
-        gaps = right - anchors.real
-        lifts = np.outer(np.maximum(1 / last, 0.1 * np.minimum(gaps, 10 / first)), _LIFTS)
-        directions = np.r_[np.where(gaps[:-1] * last < 1, np.sqrt(1j), 1j), 1]
-        self._inner = anchors[:, None] + lifts * directions[:, None]
         self._outer = right + _OUTER / last
-        sizes = integrand.size(np.r_[self._inner.ravel(), self._outer])
-        sizes = np.clip(np.nan_to_num(sizes, nan=np.inf), 1e-300, 1e300)
-        inner, outer = np.split(np.log(sizes), [self._inner.size])
-
-        # A point stands for a stretch of the edge, on both halves.
-        stretches = np.maximum(np.clip(0.3 * gaps, 1 / last, 2.5 / first)[:, None], lifts)
-        least = integrand.digits - gaps * first
-        self._inner_digits = np.maximum(
-            inner.reshape(lifts.shape) + np.log(stretches), least[:, None]
-        )
-        self._outer_digits = np.maximum(outer + np.log(np.sqrt(_OUTER) / last), 1)
-
-        matters = self._inner_digits.min(axis=1) > 0
-        self._held = anchors.real[matters].min(initial=right - 1 / first)
-        self._end = self._held - 2 / first
-        self._height = anchors.imag[matters].max(initial=0.0)
-        self._inner = self._inner[matters]
-        self._inner_digits = self._inner_digits[matters]
-
+        self._outer_digits = self._digits(self._outer, np.sqrt(_OUTER) / last)
         # Rounding grows with the integrand at the vertex, which has one minimum along the axis.
-        quiet = self._outer_digits + np.log(integrand.noise) < 0
-        quiet |= self._outer_digits < self._outer_digits.min() + 1
-        self._farthest = min(_OUTER[quiet].max(), 40.0)
+        whole = self._outer_digits.min()
+        ceiling = max(-np.log(integrand.noise), whole + 1)
+        rising = slice(int(np.argmin(self._outer_digits)), None)
+        self._farthest = min(np.interp(ceiling, self._outer_digits[rising], _OUTER[rising]), 40.0)
+
+        # Eigenvalues that the data barely excite still get half the digits.
+        least = whole + max(np.log(max(integrand.missed, 1e-300)), -whole / 2)
+        cover = integrand.cover
+        cover_digits = (whole - (right - cover.real) * first) * (least / whole if whole > 0 else 1)
+        points, digits = self._ladders()
+        points = np.r_[points, np.tile(cover[:, None], len(_LIFTS))]
+        digits = np.r_[digits, np.tile(cover_digits[:, None], len(_LIFTS))]
+        matters = digits.min(axis=1) > 0
+        matters[0] = True
+        points, digits = points[matters], np.maximum(digits[matters], 1)
+        self._held, self._height = points.real.min(), points[:, 0].imag.max()
+        self._end = self._held - 2 / first
+        # A higher rung is of use only where the integrand has fallen.
+        useful = np.ones(digits.shape, bool)
+        useful[:, 1:] = digits[:, 1:] < np.minimum.accumulate(digits, axis=1)[:, :-1] - 0.1
+        self._inner, self._inner_digits = points[useful], digits[useful]
+        self._starts = np.r_[0, np.cumsum(useful.sum(axis=1))[:-1]]
+
+    def _digits(self, points: Array, stretches: Array) -> Array:
+        """The logarithm of the integral over the stretches of an edge that points stand for."""
+        sizes = self._integrand.size(points.ravel()).reshape(points.shape) * stretches
+        return np.log(np.clip(np.nan_to_num(sizes, nan=np.inf), 1e-300, 1e300))
+
+    def _ladders(self) -> tuple[Array, Array]:
+        """For each point of the rim, a row of places where the inner edge may pass it."""
+        first, last = self._integrand.window
+        rim, poles = self._integrand.rim, upper(self._integrand.poles)
+        anchors = np.r_[self._right, rim, poles[poles.real > rim.real.min()]]
+        gaps = self._right - anchors.real
+        lifts = np.outer(np.maximum(1 / last, 0.1 * np.minimum(gaps, 10 / first)), _LIFTS)
+        directions = np.r_[1, np.where(gaps[1:] * last < 1, np.sqrt(1j), 1j)]
+        points = anchors[:, None] + lifts * directions[:, None]
+        stretches = np.maximum(np.clip(0.3 * gaps, 1 / last, 2.5 / first)[:, None], lifts)
+        return points, self._digits(points, stretches)
 
     def best(self, shape: str) -> Design:
         """The design with the fewest nodes; of any shape for "auto"."""
         fits = [self._fit(name) for name in SHAPES if shape in (name, "auto")]
-        return min(fits, key=lambda fit: fit[0])[1]
+        return max(fits, key=lambda fit: fit[0])[1]
 
     def truncated(self, design: Design) -> Design:
         """The design cut off where the terms that are left sum to a fraction of the tolerance."""
@@ -115,41 +134,37 @@ class Strip:
 
     def _steps(self, curves: Conic) -> Array:
         """The longest step that each of a column of curves allows; 0 if it cuts the rim."""
-        inner = curves.depth(self._inner.ravel()) / self._inner_digits.ravel()
-        inner = (
-            inner.reshape(len(inner), *self._inner.shape).max(axis=2).min(axis=1, initial=np.inf)
-        )
-        outer = (-curves.depth(self._outer) / self._outer_digits).max(axis=1)
+        inner = curves.depth(self._inner) / self._inner_digits
+        inner = np.maximum.reduceat(inner, self._starts, axis=1).min(axis=1)
+        outer = (-curves.depth(self._outer) / np.maximum(self._outer_digits, 1)).max(axis=1)
         return 2 * np.pi * np.minimum(inner, outer)
 
     def _fit(self, shape: str) -> tuple[float, Design]:
-        """A search over the vertex, the height of the end and the flare, on shrinking grids."""
+        """A search over the vertex, the height of the end and the flare, on shrinking grids.
+
+        Returns a merit, about the reciprocal of the number of nodes, and the design.
+        """
         kind = SHAPES[shape]
         length = self._right - self._end
         tallest = 3 * (self._height + length)
         if shape != "ellipse":  # these climb on, past a high singularity near the vertex
             tallest += 3 * self._height * length / self._unit
         lowest = max(self._height / 2, np.sqrt(length * self._unit))
-        limits = np.log(
-            [
-                (self._farthest / 8, self._farthest),
-                (lowest, tallest),
-                (1 - kind.shares[1], 1 - kind.shares[0]),
-            ]
-        )
-        box = limits
+        limits = np.log([(self._farthest / 8, self._farthest), (lowest, tallest)])
+        box = limits = np.r_[limits, np.log1p([kind.bends])]
         for _ in range(_ZOOMS):
-            axes = [np.unique(np.linspace(low, high, _GRID)) for low, high in box]
+            axes = [np.unique(np.linspace(box[j, 0], box[j, 1], k)) for j, k in enumerate(_GRID)]
             grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
-            clearance, height, rest = np.exp(grid).T[:, :, None]
-            curves = kind.through(
-                self._right + clearance * self._unit, self._end + 1j * height, 1 - rest
-            )
+            clearance, height, bend = np.exp(grid).T[:, :, None]
+            vertex = self._right + clearance * self._unit
+            curves = kind.through(vertex, self._end + 1j * height, bend - 1)
             steps = self._steps(curves)
             rates = np.nan_to_num(steps / curves.reach(self._end)[:, 0], nan=-np.inf)
-            best = int(np.argmax(rates))
-            spans = 1.2 * np.diff(box) / (_GRID - 1)
+            loudness = np.interp(clearance[:, 0], _OUTER, self._outer_digits) + np.log(_FINE_NOISE)
+            merits = rates / (1 + _PREMIUM * np.maximum(loudness, 0))
+            best = int(np.argmax(merits))
+            spans = _SHRINK * np.diff(box) / 2
             box = np.clip(grid[best, :, None] + spans * [-1, 1], limits[:, :1], limits[:, 1:])
         count = 1 / max(rates[best], 1e-18)
         curve = kind(curves.vertex[best, 0], curves.latus[best, 0], curves.flare[best, 0])
-        return count, Design(shape, curve, float(steps[best]), int(count) + 1)
+        return merits[best], Design(shape, curve, float(steps[best]), int(count) + 1)

@@ -1,0 +1,189 @@
+"""Designing one contour: roam on a projected problem, and confirm on the full one."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bromwich._arguments import EPS, Array
+from bromwich.contours.contour import Contour
+from bromwich.contours.placement import Demand, place
+from bromwich.contours.roaming import rim_of, upper
+from bromwich.contours.strip import Design, Integrand, Strip
+from bromwich.errors import AccuracyError
+from bromwich.linalg.arnoldi import row_norms
+from bromwich.models.system import System, is_real
+from bromwich.spectrum.enclosure import enclose, slowest_decay
+from bromwich.spectrum.search import staircase
+from bromwich.transient.attempts import Workspace
+from bromwich.transient.forcing import Load, sources_of
+from bromwich.transient.problem import Data, solve_problem
+from bromwich.transient.sums import View
+from bromwich.transient.surrogate import Quadrature, Surrogate
+from bromwich.transient.windows import lag_range
+
+logger = logging.getLogger(__name__)
+
+# These are shares of the tolerance.
+_AIM = 0.3  # for each edge of the strip, and for the truncation
+_KRYLOV = 0.05
+_AGREED = 0.3  # between the contour and the pilot rule
+_CLEAR = 0.4  # for the projection and rounding
+_CONFIRMED = 0.7  # in a full solve
+
+_ATTEMPTS = 6
+_MOST_NODES = 200_000
+_LOWEST_DIP = 1e-4
+
+
+class Designer:
+    """The contours for one problem and window."""
+
+    def __init__(self, workspace: Workspace, data: Data, window: tuple[float, float]) -> None:
+        self._workspace, self._data, self._window = workspace, data, window
+        self._options, system = workspace.options, workspace.system
+        self._is_real = is_real(system) and all(signal._is_real for signal in data.signals)
+        self._is_real &= data.x0 is None or data.x0.dtype.kind != "c"
+        self._lags = lag_range(loads_at(system, data, np.unique(window)))
+        self._times = _sample_times(window, self._lags[0])
+        self._loads = loads_at(system, data, self._times)
+        self._poles = np.concatenate([load.poles for load in self._loads])
+        self._cuts = np.concatenate([load.branch_points for load in self._loads])
+
+        self._project(0.0)
+        if not _is_clear(self._pilot, self._wanted(row_norms(self._pilot.states))):
+            # A solution that has decayed needs a contour that has moved left with it.
+            rates = np.r_[self._poles, self._cuts, slowest_decay(self._lags, workspace.shifts)].real
+            if -600 < rates.max() * self._lags[1] < -5:
+                self._project(rates.max())
+
+    def run(self, shape: str) -> Contour:
+        """A confirmed contour."""
+        states = self._pilot.states
+        if not (_is_clear(self._pilot, row_norms(states)) and self._is_resolved):
+            states = self._solve(rtol=max(self._options.rtol, 1e-2))
+        wanted = self._wanted(row_norms(states) * _dip(states))
+        clearances = np.array([1.0, 3.0]) / self._lags[1]
+        gross = self._surrogate.sizes(self._cover[0].real + clearances) * clearances[:, None]
+        # Below this, the rule's own error would be lost in rounding.
+        aim = np.maximum(_AIM * wanted, EPS * gross.min(axis=0)) + 1e-300
+        noise = self._surrogate.noise
+        for attempt in range(_ATTEMPTS):
+            contour = self._design(shape, aim, noise).contour(self._window, self._is_real)
+            result = self._sum(contour.nodes, contour.weights)
+            loudness = (result.rounding / wanted).max()
+            errors = row_norms(result.states - self._pilot.states)
+            is_coarse = not (errors <= np.maximum(_AGREED * wanted, result.rounding)).all()
+            if attempt < 2 and _CLEAR < loudness < 100:
+                noise *= 2 * loudness / _CLEAR  # which draws the vertex in
+                continue
+            try:
+                if is_coarse or not (_is_clear(result, wanted) and _is_clear(self._pilot, wanted)):
+                    self._confirm(contour)
+            except AccuracyError as error:
+                logger.debug("%s is not confirmed: %s", contour, error)
+                failure = error
+            else:
+                return contour
+            aim, noise = (aim / 10, noise / 5) if is_coarse else (aim / 2, noise * 5)
+        raise AccuracyError(
+            f"no single {'contour' if shape == 'auto' else shape} meets the tolerance in the "
+            f"window ({self._window[0]:g}, {self._window[1]:g}); raise rtol or atol, shorten the "
+            f"window, or let solve choose its own contours. With the last one tried, {failure}"
+        )
+
+    def _project(self, origin: float) -> None:
+        """Encloses the spectrum, and grows the surrogate on a pilot rule like those of `solve`."""
+        system, shifts, lags = self._workspace.system, self._workspace.shifts, self._lags
+        demand = Demand(4 - np.log(np.clip(self._options.rtol, EPS, 1e-2)), origin=origin)
+        moved = System(system.A - origin * system.E, E=system.E) if origin else system
+        enclosure = enclose(
+            moved, lags, shifts=None if origin else shifts, max_height=_MOST_NODES / lags[1]
+        ).shifted(origin)
+        points = np.concatenate([enclosure.outline, enclosure.poles, self._poles, self._cuts])
+        self._cover = staircase(upper(points) if len(points) else np.array([origin + 0j]))
+
+        placement = place(
+            enclosure, lags, demand, symmetric=self._is_real, poles=self._poles, covered=self._cuts
+        )
+        if placement.node_count > 4 * _MOST_NODES:
+            raise self._too_tall("contour")
+        inverse = shifts.near(placement.shift, placement.slack, is_complex=not self._is_real)
+        view = View(system, True, self._is_real)
+        self._surrogate = Surrogate(inverse, view, self._loads, len(self._times))
+        rules = placement.rules()
+        nodes = np.concatenate([rule.contour.nodes for rule in rules])
+        weights = np.concatenate([rule.contour.weights for rule in rules])
+        self._pilot = self._sum(nodes, weights)
+        coarse = self._sum(nodes, weights * (1 + np.concatenate([rule.signs for rule in rules])))
+        differences = row_norms(coarse.states - self._pilot.states)
+        self._is_resolved = bool((differences <= 0.1 * row_norms(self._pilot.states)).all())
+
+    def _wanted(self, sizes: Array) -> Array:
+        return self._options.rtol * sizes + (self._options.atol or 0.0)
+
+    def _sum(self, nodes: Array, weights: Array) -> Quadrature:
+        return self._surrogate.converge(nodes, weights, lambda sizes: _KRYLOV * self._wanted(sizes))
+
+    def _design(self, shape: str, aim: Array, noise: float) -> Design:
+        surrogate = self._surrogate
+
+        def size(z: Array) -> Array:
+            sizes = surrogate.sizes(z)
+            if not self._is_real:
+                sizes = np.maximum(sizes, surrogate.sizes(z.conj()))
+            return (sizes / aim).max(axis=1)
+
+        known = np.r_[self._poles, self._cuts]
+        rim = rim_of(surrogate.pencils(), self._cover, known, self._lags, self._is_real)
+        missed = np.fmin(100 * (self._pilot.residual / self._pilot.gross).max(), 1.0)
+        strip = Strip(Integrand(size, noise, rim, known, self._cover, missed, self._lags))
+        design = strip.best(shape)
+        if design.count > _MOST_NODES:
+            raise self._too_tall(design.shape)
+        return strip.truncated(design)
+
+    def _confirm(self, contour: Contour) -> None:
+        """By a full solve, for when the residuals and the pilot rule cannot tell."""
+        logger.debug("%s needs a full solve", contour)
+        rtol, atol = self._options.rtol, self._options.atol
+        self._solve(rtol=_CONFIRMED * rtol, atol=atol and _CONFIRMED * atol, contour=contour)
+
+    def _solve(self, **changes: Any) -> Array:
+        self._workspace.options = replace(self._options, **changes)
+        return solve_problem(self._workspace, self._data, self._times).x.T
+
+    def _too_tall(self, shape: str) -> AccuracyError:
+        return AccuracyError(
+            f"one {shape} round singularities up to {self._cover[-1].imag:.3g} rad per unit time "
+            f"needs more than {_MOST_NODES} nodes in this window; ask for earlier times or a "
+            "shorter window, or let solve choose its own contours"
+        )
+
+
+def loads_at(system: System, data: Data, times: Array) -> list[Load]:
+    """What the data have done before each of some increasing times."""
+    sources = sources_of(system, data.x0, data.signals)
+    return [load for source in sources if (load := Load.of(source, times))]
+
+
+def _is_clear(result: Quadrature, tolerance: Array) -> bool:
+    """Whether the projection and rounding leave a sum well within a tolerance."""
+    return bool((result.residual + result.rounding < _CLEAR * tolerance).all())
+
+
+def _sample_times(window: tuple[float, float], shortest: float) -> Array:
+    """Times across the window, spread geometrically from the latest event, and evenly."""
+    first, last = window
+    ratio = 1 + (last - first) / shortest
+    count = 1 + int(np.ceil(4 * np.log(ratio)))
+    times = first + np.geomspace(shortest, ratio * shortest, count) - shortest
+    return np.unique(np.r_[np.clip(times, first, last), np.linspace(first, last, min(count, 8))])
+
+
+def _dip(states: Array) -> float:
+    """How far the state's norm may fall between the sample times, judging by the chords."""
+    states = states / np.maximum(row_norms(states), 1e-300)[:, None]
+    midpoints = row_norms(states[1:] + states[:-1]) / 2
+    return float(np.clip(midpoints.min(initial=1.0), _LOWEST_DIP, 1))
