@@ -1,8 +1,9 @@
 """Roaming: the rim of a weighted pseudospectrum, which bounds a contour's strip from inside.
 
-The level set is ``sigma_min(z) = 1e-3 exp(t0 (Re z - right))``, where `right` is the real part of
+The level set is ``sigma_min(z) = eps exp(t0 (Re z - right))``, where `right` is the real part of
 the rightmost singularity. Here sigma_min belongs to ``(shift E - A)^{-1} (zE - A)`` on a Krylov
-space, so it is 1 at the shift whatever the scale of the pencil, and costs nothing of order n.
+space, so it costs nothing of order n. A DAE's sigma_min can be small far from any eigenvalue, so
+eps is a share of its value a little beyond `right`.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from bromwich._arguments import Array
 from bromwich.spectrum.search import staircase
 
-_LEVEL = 1e-3
+_LEVEL = 4e-3
 _NEWTON_STEPS = 12
 # These two are distances to the left, in units of 1 / t0.
 _DEEPEST = 25.0  # beyond it, the level is lost in rounding
@@ -89,8 +90,9 @@ def _roam(
     first, last = window
     x, heights = points.real, points.imag.copy()
     exponents = (x - x.max()) * first
-    levels = np.where(exponents > -_DEEPEST, _LEVEL * np.exp(exponents), 0)
+    weights = np.where(exponents > -_DEEPEST, np.exp(exponents), 0)
     for pencil in pencils:
+        levels = weights * _LEVEL * pencil.sigma_min(x[:1] + 4 / last)
         for side in (1,) if is_real else (1, -1):
             heights = _raised(pencil, x, heights, levels, side, 0.25 / last)
     return x + 1j * heights
@@ -99,18 +101,21 @@ def _roam(
 def _raised(
     pencil: ProjectedPencil, x: Array, heights: Array, levels: Array, side: int, gap: float
 ) -> Array:
-    """Newton's method on ``log sigma_min``, from `gap` above each point."""
-    heights = heights.copy()
-    low = np.flatnonzero(levels)
-    low = low[pencil.sigma_min(x[low] + 1j * side * (heights[low] + gap)) < levels[low]]
+    """Newton's method on ``log sigma_min``, in a bracket that starts `gap` above each point."""
+    y = heights + gap
+    below, above = y.copy(), np.full(len(y), np.inf)
+    k = np.flatnonzero(levels)
+    k = k[pencil.sigma_min(x[k] + 1j * side * y[k]) < levels[k]]
     for _ in range(_NEWTON_STEPS):
-        if not len(low):
+        if not len(k):
             break
-        y = heights[low] + gap
-        sigma, slope = pencil.sigma_min_and_slope(x[low] + 1j * side * y)
+        sigma, slope = pencil.sigma_min_and_slope(x[k] + 1j * side * y[k])
+        lack, slope = np.log(levels[k] / sigma), side * slope / sigma
+        below[k], above[k] = np.where(lack > 0, (y[k], above[k]), (below[k], y[k]))
         # Where it falls with height, sigma_min is small on account of a DAE's infinite eigenvalues.
-        rising = (sigma < 0.8 * levels[low]) & (side * slope > 0) & (sigma > 0)
-        low, y, sigma, slope = low[rising], y[rising], sigma[rising], side * slope[rising]
-        steps = np.log(levels[low] / sigma) * sigma / slope
-        heights[low] += np.minimum(steps, y + np.abs(x[low] - pencil.shift.real))
-    return heights
+        moving = (np.abs(lack) > 0.2) & ((slope > 0) | (above[k] < np.inf))
+        k, newton = k[moving], (y[k] + lack / slope)[moving]
+        longest = 2 * y[k] + np.abs(x[k] - pencil.shift.real)
+        inside = (below[k] < newton) & (newton < above[k])
+        y[k] = np.fmin(np.where(inside, newton, (below[k] + above[k]) / 2), longest)
+    return y - gap

@@ -117,8 +117,9 @@ class Strip:
         return points, self._digits(points, stretches)
 
     def best(self, shape: str) -> Design:
-        """The design with the fewest nodes; of any shape for "auto"."""
-        fits = [self._fit(name) for name in SHAPES if shape in (name, "auto")]
+        """The design with the fewest nodes; an ellipse or a hyperbola for "auto"."""
+        # The parabola is a limit of both the others, so it cannot beat them by much.
+        fits = map(self._fit, ("ellipse", "hyperbola") if shape == "auto" else (shape,))
         return max(fits, key=lambda fit: fit[0])[1]
 
     def truncated(self, design: Design) -> Design:

@@ -45,7 +45,8 @@ def design_contour(
     rtol, atol : float, optional
         As for `solve`.
     shape : {"auto", "ellipse", "parabola", "hyperbola"}
-        "auto" takes the one with the fewest nodes.
+        "auto" takes the ellipse or the hyperbola, whichever needs fewer nodes. The parabola lies
+        between them.
 
     Returns
     -------

@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 _AIM = 0.3  # for each edge of the strip, and for the truncation
 _KRYLOV = 0.05
 _AGREED = 0.3  # between the contour and the pilot rule
-_CLEAR = 0.4  # for the projection and rounding
+_CLEAR = 0.5  # for the projection and rounding
 _CONFIRMED = 0.7  # in a full solve
 
 _ATTEMPTS = 6
@@ -109,6 +109,11 @@ class Designer:
         )
         if placement.node_count > 4 * _MOST_NODES:
             raise self._too_tall("contour")
+        if placement.growth * lags[1] > np.log(np.finfo(float).max):
+            raise AccuracyError(
+                f"exp(z t) overflows in this window on any contour round Re z = "
+                f"{placement.growth:.3g}; ask for earlier times, or check the signs in A and E"
+            )
         inverse = shifts.near(placement.shift, placement.slack, is_complex=not self._is_real)
         view = View(system, True, self._is_real)
         self._surrogate = Surrogate(inverse, view, self._loads, len(self._times))
