@@ -3,6 +3,7 @@
 import importlib.util
 import threading
 import warnings
+import weakref
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -140,29 +141,65 @@ class _SuperLU:
 
 
 class _ScikitUmfpack:
-    """UMFPACK through scikit-umfpack, whose context holds one analysis and one factorization."""
+    """UMFPACK through scikit-umfpack, with one symbolic analysis for each scalar type.
+
+    A context holds only one factorization and reports by warnings, so its routines are used bare.
+    """
 
     def __init__(self, pattern: _core.Pattern) -> None:
         from scikits import umfpack
 
         self._umfpack = umfpack
-        self._pattern = pattern
+        self._n, self._indices = pattern.n, (np.array(pattern.starts), np.array(pattern.rows))
+        self._lock = threading.Lock()
+        self._analyses: dict[bool, tuple[Any, Any]] = {}
 
     def __call__(self, values: Array, strict: bool) -> tuple[_Solve, float] | None:
-        umfpack = self._umfpack
-        matrix = sp.csc_matrix(_on_pattern(self._pattern, values))
-        context = umfpack.UmfpackContext("zi" if values.dtype.kind == "c" else "di")
-        context.control[umfpack.UMFPACK_IRSTEP] = 0
+        umfpack, indices, is_complex = self._umfpack, self._indices, values.dtype.kind == "c"
+        context, symbolic = self._analysis(is_complex)
+        routines, control, info = context.funs, context.control.copy(), context.info.copy()
+        control[umfpack.UMFPACK_IRSTEP] = 0  # the caller refines, so solves read no values
         if strict:
-            context.control[umfpack.UMFPACK_PIVOT_TOLERANCE] = 1
-            context.control[umfpack.UMFPACK_SYM_PIVOT_TOLERANCE] = 1
-        with warnings.catch_warnings(action="ignore", category=umfpack.UmfpackWarning):
-            context.numeric(matrix)
-        if context.info[umfpack.UMFPACK_STATUS] == umfpack.UMFPACK_WARNING_singular_matrix:
+            control[[umfpack.UMFPACK_PIVOT_TOLERANCE, umfpack.UMFPACK_SYM_PIVOT_TOLERANCE]] = 1
+        status, numeric = routines.numeric(*indices, *_parts(values), symbolic, control, info)
+        self._check(status)
+        if status == umfpack.UMFPACK_WARNING_singular_matrix:
+            routines.free_numeric(numeric)
             return None
-        context.maxCond = np.inf  # solves are checked by their residuals instead
+        unread = [np.zeros(1)] * (1 + is_complex)
 
         def solve(b: Array, adjoint: bool) -> Array:
-            return context.solve(umfpack.UMFPACK_At if adjoint else umfpack.UMFPACK_A, matrix, b)
+            system = umfpack.UMFPACK_At if adjoint else umfpack.UMFPACK_A
+            x = [np.empty(len(b)) for _ in unread]
+            self._check(
+                routines.solve(system, *indices, *unread, *x, *_parts(b), numeric, control, info)
+            )
+            return np.column_stack(x).view(b.dtype)[:, 0]
 
-        return solve, context.info[umfpack.UMFPACK_LNZ] + context.info[umfpack.UMFPACK_UNZ]
+        weakref.finalize(solve, routines.free_numeric, numeric)
+        return solve, info[umfpack.UMFPACK_LNZ] + info[umfpack.UMFPACK_UNZ]
+
+    def _analysis(self, is_complex: bool) -> tuple[Any, Any]:
+        with self._lock:
+            if is_complex not in self._analyses:
+                context = self._umfpack.UmfpackContext("zi" if is_complex else "di")
+                # Without values UMFPACK takes the diagonal for zero.
+                ones = [np.ones(len(self._indices[1]))] * (1 + is_complex)
+                status, symbolic = context.funs.symbolic(
+                    self._n, self._n, *self._indices, *ones, context.control, context.info
+                )
+                self._check(status)
+                weakref.finalize(self, context.funs.free_symbolic, symbolic)
+                self._analyses[is_complex] = context, symbolic
+            return self._analyses[is_complex]
+
+    def _check(self, status: int) -> None:
+        if status == self._umfpack.UMFPACK_ERROR_out_of_memory:
+            raise MemoryError("scikit-umfpack ran out of memory")
+        if status < 0:
+            raise RuntimeError(f"scikit-umfpack failed with status {status}")
+
+
+def _parts(values: Array) -> list[Array]:
+    """The real part, and the imaginary part if there is one, each contiguous."""
+    return [values.real.copy(), values.imag.copy()] if values.dtype.kind == "c" else [values.copy()]
