@@ -5,8 +5,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CXX_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.hpp')
 NATIVE_SOURCES := $(CXX_SOURCES) $(shell find src -name '*.pyx' -o -name '*.pxd')
+NATIVE_TESTS := $(wildcard $(patsubst %,tests/test_%.py,native solve singular distance_kernels))
+SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
-.PHONY: demo test lint format figures clean
+.PHONY: demo test lint format figures bench sanitize wheel test-installs test-oldest test-umfpack clean
 .DELETE_ON_ERROR:
 .NOTPARALLEL:
 
@@ -30,8 +32,43 @@ format: $(VENV)/has-lint
 figures: $(VENV)/built $(VENV)/has-plot
 	$(BIN)/python examples/paper.py
 
+# A whole run rewrites the results in docs/; a part, as in ARGS="-k rail", leaves its own in build/.
+bench: $(VENV)/built $(VENV)/has-bench
+	mkdir -p build && rm -f build/bench.json
+	$(BIN)/python -m pytest bench --benchmark-quiet --benchmark-json=build/bench.json $(ARGS); \
+	status=$$?; \
+	$(BIN)/python bench/report.py build/bench.json $(if $(ARGS),build,docs) && exit $$status
+
+# Python itself is not instrumented, so the run-time libraries are preloaded and leaks are ignored.
+# pytest must leave the file descriptors alone, or a report would be lost with the process.
+sanitize: build/sanitize/built $(VENV)/has-test
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
+	PYTHONPATH=$(CURDIR)/build/sanitize/lib \
+	$(BIN)/python -m pytest --capture=sys $(or $(ARGS),$(NATIVE_TESTS))
+
+wheel: $(VENV)/has-build $(VENV)/has-wheel
+	rm -rf dist wheelhouse
+	BROMWICH_SUITESPARSE=1 $(BIN)/python -m build --quiet --no-isolation
+	PATH="$(abspath $(BIN)):$$PATH" python tools/repair_wheel.py dist/*.whl wheelhouse
+
+test-installs: wheel
+	tools/check-installs.sh $(BIN)/python wheel git superlu
+
+# The oldest declared dependencies have wheels only for Python 3.11 and 3.12.
+test-oldest: $(VENV)/built
+	tools/create-venv.sh .venv-oldest
+	$(BIN)/python tools/requirements.py --oldest run plot mat73 > .venv-oldest/pins
+	.venv-oldest/bin/python -m pip install --quiet --requirement .venv-oldest/pins pytest
+	PYTHONPATH=$(CURDIR)/src .venv-oldest/bin/python -m pytest $(ARGS)
+
+# Afterwards, make bench VENV=.venv-umfpack has scikit-umfpack among its peers.
+test-umfpack:
+	$(MAKE) VENV=.venv-umfpack .venv-umfpack/built .venv-umfpack/scikit-umfpack
+	.venv-umfpack/bin/python -m pytest tests/test_scikit_umfpack.py $(ARGS)
+
 clean:
-	rm -rf $(VENV) build dist wheelhouse src/*.egg-info
+	rm -rf $(VENV) .venv-oldest .venv-umfpack build dist wheelhouse src/*.egg-info
 	find src -name '*.so' -delete
 
 $(VENV)/pyvenv.cfg:
@@ -45,4 +82,16 @@ $(VENV)/has-%: pyproject.toml | $(VENV)/pyvenv.cfg
 $(VENV)/built: setup.py $(NATIVE_SOURCES) | $(VENV)/has-build $(VENV)/has-run
 	@echo "Compiling the extensions, which takes about a minute."
 	$(BIN)/python -m pip install --quiet --no-build-isolation --no-deps --editable .
+	touch $@
+
+$(VENV)/scikit-umfpack: | $(VENV)/has-run
+	tools/install-scikit-umfpack.sh $(VENV)
+	$(BIN)/python -m pip install --quiet pytest
+	$(BIN)/python -c "import scikits.umfpack"
+	touch $@
+
+build/sanitize/built: setup.py $(NATIVE_SOURCES) $(shell find src -name '*.py') \
+		| $(VENV)/has-build $(VENV)/has-run
+	BROMWICH_SUITESPARSE=1 BROMWICH_FLAGS="$(SANITIZERS)" \
+	$(BIN)/python setup.py --quiet build --build-base $(@D) --build-lib $(@D)/lib
 	touch $@

@@ -1,9 +1,11 @@
 """Builds the native extensions, with SuiteSparse where it is found.
 
 BROMWICH_SUITESPARSE may name its prefix, or be "0" to build without it or "1" to insist on it.
+BROMWICH_FLAGS holds further options for the compiler and the linker, which override the others.
 """
 
 import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -47,7 +49,7 @@ def core_extension() -> Pybind11Extension:
         sorted(map(str, sources)),
         depends=sorted(map(str, Path("csrc").glob("*.hpp"))),
         cxx_std=17,
-        extra_compile_args=FLAGS,
+        extra_compile_args=[*FLAGS],
         extra_link_args=["-pthread"],
         **suitesparse,
     )
@@ -64,5 +66,9 @@ def distance_extensions() -> list[Extension]:
     return cythonize([kernels], build_dir="build/cython")
 
 
+extensions = [core_extension(), *distance_extensions()]
+for extension in extensions:
+    for arguments in (extension.extra_compile_args, extension.extra_link_args):
+        arguments.extend(shlex.split(os.environ.get("BROMWICH_FLAGS", "")))
 ParallelCompile().install()
-setup(ext_modules=[core_extension(), *distance_extensions()])
+setup(ext_modules=extensions)
