@@ -6,19 +6,28 @@ namespace {
 constexpr Size kBlock = 2048;  // a block of the new vector stays in the first-level cache
 
 // One pass of classical Gram-Schmidt against `count` vectors. Returns the norm that is left.
+// Overlaps are summed block by block, so the number of threads does not change them.
 template <class T>
-double project_out(const T* vectors, Size count, Size n, T* w, T* h) {
-  std::vector<T> overlaps(count, T(0));
-  for (Size first = 0; first < n; first += kBlock) {
-    const Size length = std::min(kBlock, n - first);
-    for (Size j = 0; j < count; ++j) overlaps[j] += dot(vectors + j * n + first, w + first, length);
-  }
-  for (Size first = 0; first < n; first += kBlock) {
-    const Size length = std::min(kBlock, n - first);
-    for (Size j = 0; j < count; ++j) {
-      add_scaled(-overlaps[j], vectors + j * n + first, w + first, length);
-    }
-  }
+double project_out(const T* vectors, Size count, Size n, T* w, T* h, int workers) {
+  const Size blocks = (n + kBlock - 1) / kBlock;
+  workers = static_cast<int>(std::clamp<Size>(n * count / 250'000, 1, workers));
+  auto for_each_piece = [&](const auto& work) {
+    run_threads(workers, [&](int worker) {
+      for (Size block = blocks * worker / workers; block < blocks * (worker + 1) / workers;
+           ++block) {
+        const Size first = block * kBlock, length = std::min(kBlock, n - first);
+        for (Size j = 0; j < count; ++j) work(block, j, vectors + j * n + first, w + first, length);
+      }
+    });
+  };
+  std::vector<T> overlaps(blocks * count);
+  for_each_piece([&](Size block, Size j, const T* v, T* piece, Size length) {
+    overlaps[block * count + j] = dot(v, piece, length);
+  });
+  for (Size i = count; i < blocks * count; ++i) overlaps[i % count] += overlaps[i];
+  for_each_piece([&](Size, Size j, const T* v, T* piece, Size length) {
+    add_scaled(-overlaps[j], v, piece, length);
+  });
   for (Size j = 0; j < count; ++j) h[j] += overlaps[j];
   return norm(w, n);
 }
@@ -32,11 +41,6 @@ void rescale(T* x, Size n, double factor) {
 
 template <class T>
 double Operator::apply(const T* x, T* y, T* scratch) const {
-  if (!factorization) {
-    std::fill_n(y, n(), T(0));
-    adjoint->adjoint_multiply_add(T(1), x, y);
-    return 0;
-  }
   std::fill_n(scratch, n(), T(0));
   factorization->terms().matrices().front().multiply_add(T(1), x, scratch);
   if (refinement) return factorization->refined_solve(scratch, y, false, *refinement).error;
@@ -46,7 +50,7 @@ double Operator::apply(const T* x, T* y, T* scratch) const {
 
 template <class T>
 ArnoldiProgress arnoldi(const Operator& op, T* basis, T* columns, Size stride, Size first,
-                        Size last, Size band) {
+                        Size last, int workers) {
   const Size n = op.n();
   std::unique_ptr<double[]> scratch(new double[2 * n]);
   double error = 0;
@@ -58,18 +62,18 @@ ArnoldiProgress arnoldi(const Operator& op, T* basis, T* columns, Size stride, S
 
     // Most of w lies along the last two vectors. Without that part, one full pass rarely cancels
     // enough to need a second.
-    const Size recent = std::max<Size>(step - 1, 0), oldest = std::max<Size>(step + 1 - band, 0);
-    double left = project_out(basis + recent * n, step + 1 - recent, n, w, h + recent);
-    for (int pass = 0; pass < 3 && band > 2; ++pass) {
+    const Size recent = std::max<Size>(step - 1, 0);
+    double left = project_out(basis + recent * n, step + 1 - recent, n, w, h + recent, workers);
+    for (int pass = 0; pass < 3; ++pass) {
       const double before = left;
-      left = project_out(basis + oldest * n, step + 1 - oldest, n, w, h + oldest);
+      left = project_out(basis, step + 1, n, w, h, workers);
       if (left > 0.3 * before) break;
     }
     if (left == kInfinity) return {step, kInfinity};
     h[step + 1] = left;
     if (left == 0) return {step + 1, error};
     rescale(w, n, 1 / left);
-    if (band > 2 && step + 1 == n) return {step + 1, error};
+    if (step + 1 == n) return {step + 1, error};
   }
   return {last, error};
 }
@@ -90,8 +94,8 @@ double power_steps(const Operator& op, T* vector, double scale, double offset, S
   return log_growth;
 }
 
-template ArnoldiProgress arnoldi(const Operator&, double*, double*, Size, Size, Size, Size);
-template ArnoldiProgress arnoldi(const Operator&, Complex*, Complex*, Size, Size, Size, Size);
+template ArnoldiProgress arnoldi(const Operator&, double*, double*, Size, Size, Size, int);
+template ArnoldiProgress arnoldi(const Operator&, Complex*, Complex*, Size, Size, Size, int);
 template double power_steps(const Operator&, double*, double, double, Size);
 template double power_steps(const Operator&, Complex*, double, double, Size);
 

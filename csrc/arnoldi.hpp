@@ -1,4 +1,4 @@
-// The Arnoldi process on K = (shift E - A)^{-1} E, or on a sparse matrix itself.
+// The Arnoldi process on K = (shift E - A)^{-1} E.
 #pragma once
 
 #include <optional>
@@ -7,14 +7,12 @@
 
 namespace bromwich {
 
+// K, from a factorization whose first term is E.
 struct Operator {
-  // K, if there is a factorization; its first term is E.
-  const Factorization* factorization = nullptr;
+  const Factorization* factorization;
   std::optional<Refinement> refinement;
-  // Otherwise the operator is the adjoint of this matrix, which CSC applies fastest.
-  const Matrix* adjoint = nullptr;
 
-  Index n() const { return factorization ? factorization->terms().n() : adjoint->n; }
+  Index n() const { return factorization->terms().n(); }
   // y = K x. Returns the relative error of the solve if it was refined, and otherwise zero.
   template <class T>
   double apply(const T* x, T* y, T* scratch) const;
@@ -26,13 +24,13 @@ struct ArnoldiProgress {
 };
 
 // Extends K V_m = V_{m+1} H from `first` to `last` steps. Vector j is basis[j, :], and column j
-// of H is columns[j, :], with `stride` entries. Each vector is made orthogonal to the `band` ones
-// before it: 2 gives the Lanczos process.
+// of H is columns[j, :], with `stride` entries.
 template <class T>
 ArnoldiProgress arnoldi(const Operator& op, T* basis, T* columns, Size stride, Size first,
-                        Size last, Size band);
+                        Size last, int workers);
 
-// Multiplies `vector` by (scale K + offset I)^steps and normalises it. Returns the log of its growth.
+// Multiplies `vector` by (scale K + offset I)^steps and normalises it. Returns the log of its
+// growth.
 template <class T>
 double power_steps(const Operator& op, T* vector, double scale, double offset, Size steps);
 

@@ -52,10 +52,14 @@ struct Ordering {
 
 Ordering minimum_degree(const Pattern& pattern);
 
+// An ordering of a symmetric pattern in which each multiplier follows all the unknowns that it
+// constrains. Then no pivot of a regular saddle point is zero.
+std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>& multipliers);
+
 // Without an ordering, a backend finds its own.
 std::shared_ptr<Analysis> analyse_klu(std::shared_ptr<const Pattern>, const Ordering*);
 std::shared_ptr<Analysis> analyse_umfpack(std::shared_ptr<const Pattern>, const Ordering*);
-// For Hermitian positive definite matrices.
+// For Hermitian matrices that are positive definite, or saddle points with such a block.
 std::shared_ptr<Analysis> analyse_cholmod(std::shared_ptr<const Pattern>, const Ordering*);
 
 std::array<int, 3> suitesparse_version();

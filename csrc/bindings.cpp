@@ -5,6 +5,7 @@
 #include <pybind11/stl.h>
 
 #include "arnoldi.hpp"
+#include "chebyshev.hpp"
 #include "convolution.hpp"
 #include "gershgorin.hpp"
 #include "hessenberg.hpp"
@@ -151,28 +152,27 @@ py::tuple solve(const Factorization& factorization, const In<T>& b, bool adjoint
 }
 
 template <class T>
-Hessenberg<T> hessenberg(const Exact<T>& columns, Size order, Size band) {
-  require(columns.ndim() == 2 && 0 < order && order <= columns.shape(0) &&
-              order < columns.shape(1) && band > 0,
+Hessenberg<T> hessenberg(const Exact<T>& columns, Size order) {
+  require(columns.ndim() == 2 && 0 < order && order <= columns.shape(0) && order < columns.shape(1),
           "bad order");
-  return {columns.data(), columns.shape(1), order, band};
+  return {columns.data(), columns.shape(1), order};
 }
 
 template <class T>
 void bind_for_scalar(py::module_& module) {
   module.def(
       "arnoldi",
-      [](const Operator& op, Exact<T> basis, Exact<T> columns, Size first, Size last, Size band) {
-        hessenberg(columns, last, band);
+      [](const Operator& op, Exact<T> basis, Exact<T> columns, Size first, Size last, int workers) {
+        hessenberg(columns, last);
         require(basis.ndim() == 2 && basis.shape(1) == op.n() && basis.shape(0) > last &&
-                    first >= 0 && band >= 2,
+                    first >= 0 && workers > 0,
                 "bad basis");
         const Unlocked unlocked;
         const ArnoldiProgress progress = arnoldi(op, basis.mutable_data(), columns.mutable_data(),
-                                                 columns.shape(1), first, last, band);
+                                                 columns.shape(1), first, last, workers);
         return std::make_pair(progress.steps, progress.error);
       },
-      "op"_a, "basis"_a.noconvert(), "columns"_a.noconvert(), "first"_a, "last"_a, "band"_a);
+      "op"_a, "basis"_a.noconvert(), "columns"_a.noconvert(), "first"_a, "last"_a, "workers"_a);
   module.def(
       "power_steps",
       [](const Operator& op, Exact<T> vector, double scale, double offset, Size steps) {
@@ -183,8 +183,8 @@ void bind_for_scalar(py::module_& module) {
       "op"_a, "vector"_a.noconvert(), "scale"_a, "offset"_a, "steps"_a);
   module.def(
       "shifted_solves",
-      [](Exact<T> columns, Size order, Size band, In<Complex> diagonals, In<Complex> scales) {
-        const Hessenberg<T> H = hessenberg(columns, order, band);
+      [](Exact<T> columns, Size order, In<Complex> diagonals, In<Complex> scales) {
+        const Hessenberg<T> H = hessenberg(columns, order);
         require(diagonals.size() == scales.size(), "one scale for each diagonal");
         Exact<Complex> solutions({scales.size(), order});
         {
@@ -194,11 +194,11 @@ void bind_for_scalar(py::module_& module) {
         }
         return solutions;
       },
-      "columns"_a.noconvert(), "order"_a, "band"_a, "diagonals"_a, "scales"_a);
+      "columns"_a.noconvert(), "order"_a, "diagonals"_a, "scales"_a);
   module.def(
       "polynomial_growth",
       [](Exact<T> columns, Size order, In<Complex> points, In<double> limits) {
-        const Hessenberg<T> H = hessenberg(columns, order, order);
+        const Hessenberg<T> H = hessenberg(columns, order);
         require(points.size() == limits.size(), "one limit for each point");
         Exact<double> growth(points.size());
         {
@@ -220,6 +220,26 @@ void bind_for_scalar(py::module_& module) {
                    weights.shape(1), sums.mutable_data(), workers);
       },
       "vectors"_a, "weights"_a, "sums"_a.noconvert(), "workers"_a);
+  module.def(
+      "chebyshev_steps",
+      [](const HeldMatrix& adjoint, Exact<T> vectors, int workers) {
+        require(vectors.ndim() == 2 && vectors.shape(1) == adjoint.view.n && workers > 0,
+                "bad vectors");
+        const Unlocked unlocked;
+        chebyshev_steps(adjoint.view, vectors.mutable_data(), vectors.shape(0), workers);
+      },
+      "adjoint"_a, "vectors"_a.noconvert(), "workers"_a);
+  module.def(
+      "row_norms",
+      [](Exact<T> rows) {
+        require(rows.ndim() == 2, "not a matrix");
+        const Size count = rows.shape(0), length = rows.shape(1);
+        Exact<double> norms(count);
+        double* out = norms.mutable_data();
+        for (Size i = 0; i < count; ++i) out[i] = norm(rows.data() + i * length, length);
+        return norms;
+      },
+      "rows"_a.noconvert());
   module.def(
       "sketch",
       [](Exact<T> vectors, In<float> signs) {
@@ -340,10 +360,8 @@ void bind_solves(py::module_& module) {
 
   py::class_<Operator>(module, "Operator")
       .def(py::init([](const Factorization& factorization, std::optional<Refinement> refinement) {
-             return Operator{&factorization, refinement, nullptr};
+             return Operator{&factorization, refinement};
            }),
-           py::keep_alive<1, 2>())
-      .def(py::init([](const HeldMatrix& adjoint) { return Operator{nullptr, {}, &adjoint.view}; }),
            py::keep_alive<1, 2>());
 
   py::class_<Sweep>(module, "Sweep")

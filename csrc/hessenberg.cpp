@@ -5,10 +5,10 @@ namespace {
 
 // c = a h + b c, on separate real and imaginary parts so that it vectorizes.
 BROMWICH_VECTORIZED void mix(Complex a, const double* h, Complex b, double* re, double* im,
-                             Size first, Size last) {
+                             Size length) {
   const double ar = a.real(), ai = a.imag(), br = b.real(), bi = b.imag();
 #pragma omp simd
-  for (Size i = first; i < last; ++i) {
+  for (Size i = 0; i < length; ++i) {
     const double old = re[i];
     re[i] = ar * h[i] + br * old - bi * im[i];
     im[i] = ai * h[i] + br * im[i] + bi * old;
@@ -16,15 +16,36 @@ BROMWICH_VECTORIZED void mix(Complex a, const double* h, Complex b, double* re, 
 }
 
 BROMWICH_VECTORIZED void mix(Complex a, const Complex* h, Complex b, double* re, double* im,
-                             Size first, Size last) {
+                             Size length) {
   const double* parts = as_doubles(h);
   const double ar = a.real(), ai = a.imag(), br = b.real(), bi = b.imag();
 #pragma omp simd
-  for (Size i = first; i < last; ++i) {
+  for (Size i = 0; i < length; ++i) {
     const double old = re[i];
     re[i] = ar * parts[2 * i] - ai * parts[2 * i + 1] + br * old - bi * im[i];
     im[i] = ai * parts[2 * i] + ar * parts[2 * i + 1] + br * im[i] + bi * old;
   }
+}
+
+// The values of one polynomial at several points, which go through the recurrence together.
+constexpr Size kLanes = 8;
+struct Lanes {
+  double re[kLanes], im[kLanes];
+};
+
+// The sum of h[i] p[i].
+template <class T>
+BROMWICH_VECTORIZED Lanes combine(const T* h, const Lanes* p, Size count) {
+  Lanes sum{};
+  for (Size i = 0; i < count; ++i) {
+#pragma omp simd
+    for (Size l = 0; l < kLanes; ++l) {
+      const Complex term = times(h[i], Complex(p[i].re[l], p[i].im[l]));
+      sum.re[l] += term.real();
+      sum.im[l] += term.imag();
+    }
+  }
+  return sum;
 }
 
 }  // namespace
@@ -50,8 +71,7 @@ void shifted_solves(Hessenberg<T> H, const Complex* diagonals, const Complex* sc
         a = size == 0 ? 1 : a * (1 / size);
         b = size == 0 ? 0 : b * (1 / size);
       }
-      mix(times(a, scales[node]), H.column(k), b, re.data(), im.data(),
-          std::max<Size>(k + 1 - H.band, 0), k + 1);
+      mix(times(a, scales[node]), H.column(k), b, re.data(), im.data(), k + 1);
       const Complex shift = times(a, diagonals[node]);
       re[k] += shift.real();
       im[k] += shift.imag();
@@ -69,21 +89,34 @@ void shifted_solves(Hessenberg<T> H, const Complex* diagonals, const Complex* sc
 template <class T>
 void polynomial_growth(Hessenberg<T> H, const Complex* points, const double* limits, Size count,
                        double* log_growth) {
-  std::vector<Complex> p(H.order + 1);
-  for (Size j = 0; j < count; ++j) {
-    const double limit = std::exp(2 * std::min(limits[j], 300.0));
-    double sum = 1;
-    p[0] = 1;
-    for (Size k = 0; k < H.order && sum <= limit; ++k) {
-      // h_{k+1,k} p_{k+1} = point p_k - sum of h_{i,k} p_i
-      const T* h = H.column(k);
-      Complex next = times(points[j], p[k]);
-      for (Size i = 0; i <= k; ++i) next -= times(h[i], p[i]);
-      const double below = std::real(h[k + 1]);
-      p[k + 1] = next * (1 / below);
-      sum += below > 0 ? squared(p[k + 1]) : kInfinity;
+  std::vector<Lanes> p(H.order + 1);
+  for (Size first = 0; first < count; first += kLanes) {
+    const Size used = std::min<Size>(kLanes, count - first);
+    double sums[kLanes], bars[kLanes];
+    for (Size l = 0; l < kLanes; ++l) {
+      p[0].re[l] = sums[l] = 1;
+      p[0].im[l] = 0;
+      bars[l] = l < used ? std::exp(2 * std::min(limits[first + l], 300.0)) : 0;
     }
-    log_growth[j] = std::log(sum) / 2;
+    bool open = true;
+    for (Size k = 0; k < H.order && open; ++k) {
+      // h_{k+1,k} p_{k+1} = point p_k - sum of h_{i,k} p_i
+      const Lanes known = combine(H.column(k), p.data(), k + 1);
+      const double below = std::real(H.column(k)[k + 1]), inverse = 1 / below;
+      open = false;
+      for (Size l = 0; l < kLanes; ++l) {
+        Complex next = 0;
+        if (sums[l] <= bars[l]) {
+          next = times(points[first + l], Complex(p[k].re[l], p[k].im[l]));
+          next = (next - Complex(known.re[l], known.im[l])) * inverse;
+          sums[l] += below > 0 ? squared(next) : kInfinity;
+          open |= sums[l] <= bars[l];
+        }
+        p[k + 1].re[l] = next.real();
+        p[k + 1].im[l] = next.imag();
+      }
+    }
+    for (Size l = 0; l < used; ++l) log_growth[first + l] = std::log(sums[l]) / 2;
   }
 }
 

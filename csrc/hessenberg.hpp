@@ -5,14 +5,12 @@
 
 namespace bromwich {
 
-// Column j of H is columns[j, :], with `stride` entries; `band` of them, up to the diagonal, may
-// be nonzero.
+// Column j of H is columns[j, :], with `stride` entries.
 template <class T>
 struct Hessenberg {
   const T* columns;
   Size stride;
   Size order;
-  Size band;
 
   const T* column(Size j) const { return columns + j * stride; }
 };

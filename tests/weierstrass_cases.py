@@ -224,7 +224,10 @@ def main(first, last):
             print(verdict, case.label, detail, sep=" | ", flush=True)
     print(dict(counts))
     median, most, worst = np.quantile(ratios or [0], [0.5, 0.99, 1])
-    print(f"error / estimate in {len(ratios)} cases: median {median:.2g}, 99% {most:.2g}, max {worst:.2g}")
+    print(
+        f"error / estimate in {len(ratios)} cases:",
+        f"median {median:.2g}, 99% {most:.2g}, max {worst:.2g}",
+    )
 
 
 if __name__ == "__main__":

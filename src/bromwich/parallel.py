@@ -73,6 +73,15 @@ def thread_map(
             pool.shutdown(cancel_futures=True)
 
 
+def alongside(main: Callable[[], _Result], background: Callable[[], object]) -> _Result:
+    """The result of `main`, run on this thread while another runs `background`."""
+    with ThreadPoolExecutor(1, thread_name_prefix="bromwich") as pool:
+        pending = pool.submit(background)
+        result = main()
+        pending.result()
+    return result
+
+
 def as_progress(progress: Any) -> bool | None:
     """True, False, or None for a bar only where somebody is watching."""
     if progress is not None and not isinstance(progress, bool):

@@ -6,14 +6,15 @@ each in a circle of its own that takes its residue. Lengths here are in units of
 real parts count from the rate at which the solution is taken to grow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bromwich._arguments import Array
 from bromwich.contours.rules import WALL_SLOPE, Hyperbola, Rule, Wall, circle_rule, open_rule
 from bromwich.spectrum.enclosure import DEPTH, Enclosure
-from bromwich.spectrum.search import MARGIN, POLE_RADIUS, staircase, window_shift
+from bromwich.spectrum.search import MARGIN, staircase, window_shift
+from bromwich.spectrum.suspects import POLE_RADIUS
 
 # A circle costs about as much as this many nodes of the main contour's coarse rule.
 _CIRCLE_COST = 14.0
@@ -34,6 +35,12 @@ class Demand:
     digits: float
     clearance: float = 3.5
     origin: float = 0.0
+    lean: bool = False  # lets a wall rely on the squaring of its error when the step is halved
+
+    @property
+    def wall_digits(self) -> float:
+        """Those of a wall's coarse rule."""
+        return min(self.digits, self.digits / 2 + 3.5) if self.lean else self.digits
 
     @property
     def depth(self) -> float:
@@ -75,6 +82,8 @@ class Placement:
     slack: float
     growth: float  # the rate at which the solution may grow
     height: float  # of the highest singularity inside the main contour
+    lasting: float  # of the highest that is not well damped
+    squaring: float
 
     @property
     def node_count(self) -> int:
@@ -84,6 +93,7 @@ class Placement:
     def rules(self) -> list[Rule]:
         """The main rule, and one for each circle."""
         main = open_rule(self.curve, self.window, self.symmetric, self.shift, self.slack)
+        main = replace(main, lasting=self.lasting, squaring=self.squaring)
         return [main, *(circle_rule(*c, self.window, self.symmetric) for c in self.circles)]
 
 
@@ -125,7 +135,19 @@ def place(
     ]
     shift = reach + (growth if abs(growth) > reach / 4 else 0.0)
     curve, height = _rescaled(curve, growth, last), held.imag.max() / last
-    return Placement(window, symmetric, curve, circles, shift, reach / 2, growth, height)
+    squaring = np.exp(-demand.wall_digits) if demand.lean and isinstance(curve, Wall) else 0.0
+    return Placement(
+        window,
+        symmetric,
+        curve,
+        circles,
+        shift,
+        reach / 2,
+        growth,
+        height,
+        lasting / last,
+        squaring,
+    )
 
 
 def central_rule(radius: float, digits: float, symmetric: bool) -> Rule:
@@ -224,7 +246,7 @@ def _fit_wall(
 ) -> _Fit:
     """The wall whose top leaves the best choice of discs above it."""
     clearance, vertex = demand.clearance, right + demand.clearance
-    step = 2 * np.pi * clearance / (demand.digits + max(right, vertex / 2 + clearance))
+    step = 2 * np.pi * clearance / (demand.wall_digits + max(right, vertex / 2 + clearance))
     centres = _upper(np.array([disc.centre for disc in discs], complex))
     spreads = np.array([disc.spread for disc in discs])
     crests = centres.imag + spreads

@@ -17,7 +17,9 @@ class Rule:
 
     The sum with the weights times `signs` is the difference from the rule on every other node.
     `tails[j]` times term j bounds what truncation has cut off beyond that node. A shared
-    factorization serves best within `slack` of `shift`.
+    factorization serves best within `slack` of `shift`, and has to follow oscillations up to the
+    frequency `lasting`. If `squaring` is not zero, the rule on every other node is designed for
+    only that error, and this one for its square.
     """
 
     contour: Contour
@@ -25,6 +27,8 @@ class Rule:
     tails: Array
     shift: complex
     slack: float
+    lasting: float = 0.0
+    squaring: float = 0.0
 
 
 @dataclass(frozen=True)

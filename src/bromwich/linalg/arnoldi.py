@@ -10,18 +10,11 @@ _RUN_ENTRIES = 4_000_000
 
 
 class Arnoldi:
-    """``K V_m = V_{m+1} H``, with ``V[0]`` along `start`, for up to `capacity` steps.
+    """``K V_m = V_{m+1} H``, with ``V[0]`` along `start`, for up to `capacity` steps."""
 
-    With `short`, vectors are made orthogonal to the last two only. The relation still holds, and
-    for a Hermitian K this is the Lanczos process.
-    """
-
-    def __init__(
-        self, operator: _core.Operator, start: Array, capacity: int, *, short: bool = False
-    ) -> None:
+    def __init__(self, operator: _core.Operator, start: Array, capacity: int) -> None:
         self._operator = operator
-        self.capacity = capacity if short else min(capacity, start.size)
-        self.band = 2 if short else self.capacity + 2
+        self.capacity = min(capacity, start.size)
         self.start_norm = stable_norm(start)
         # Memory is committed only as the rows are written.
         self.basis = np.empty((self.capacity + 1, start.size), start.dtype)
@@ -36,14 +29,19 @@ class Arnoldi:
         """Whether no further step can be taken."""
         return self._stopped or self.steps == self.capacity
 
-    def extend(self, steps: int) -> None:
+    @property
+    def is_invariant(self) -> bool:
+        """Whether K maps the space into itself."""
+        return self.remainder == 0 or self.steps == self.basis.shape[1]
+
+    def extend(self, steps: int, workers: int = 1) -> None:
         """Goes on to `steps` steps in all, or as far as it can."""
         steps = min(steps, self.capacity)
         run = max(1, _RUN_ENTRIES // self.basis.shape[1])
         while self.steps < steps and not self._stopped:
             goal = min(steps, self.steps + run)
             self.steps, error = _core.arnoldi(
-                self._operator, self.basis, self.columns, self.steps, goal, self.band
+                self._operator, self.basis, self.columns, self.steps, goal, workers
             )
             self.solve_error = max(self.solve_error, error)
             self._stopped = self.steps < goal or self.remainder == 0
@@ -60,10 +58,8 @@ class Arnoldi:
     def perturbed_projection(self, noise: float) -> Array:
         """The same, as it might be had each product with K been off by `noise`, relative."""
         columns = self.projection()
-        step, row = np.ogrid[: self.steps, : self.steps + 1]
-        stored = (row <= step + 1) & (row > step - self.band)
         sizes = np.abs(columns).max(axis=1, keepdims=True) * max(noise, EPS)
-        return columns + stored * sizes * np.random.default_rng(0).uniform(-1, 1, columns.shape)
+        return columns + np.tril(sizes * np.random.default_rng(0).uniform(-1, 1, columns.shape), 1)
 
 
 def stable_norm(values: Array) -> float:
@@ -72,14 +68,5 @@ def stable_norm(values: Array) -> float:
 
 
 def row_norms(values: Array) -> Array:
-    """The 2-norms of a matrix's rows, free of overflow and underflow."""
-    parts = np.ascontiguousarray(values).view(float)
-    with np.errstate(all="ignore"):
-        norms = np.sqrt(np.einsum("ij,ij->i", parts, parts))
-        extreme = ~((norms > 1e-140) & (norms < 1e140))
-        if extreme.any():
-            rows = parts[extreme]
-            largest = np.abs(rows).max(axis=1, initial=0.0)
-            rows = rows / np.where(largest > 0, largest, 1.0)[:, None]
-            norms[extreme] = largest * np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    return np.where(np.isnan(norms), np.inf, norms)
+    """The 2-norms of a matrix's rows, free of overflow and underflow. NaN gives infinity."""
+    return _core.row_norms(np.ascontiguousarray(values, np.result_type(values, float)))

@@ -1,15 +1,18 @@
 """Predicted times of the ways to solve with a pencil. Only their ratios matter."""
 
 from functools import cached_property
+from typing import Any
 
 from bromwich.linalg.pencil import Pencil
 
 # Nanoseconds on one core.
-_PER_FACTOR_ENTRY = 3.5
-_PER_MATRIX_ENTRY = 1.5
+_PER_FACTOR_ENTRY = 3.0
+_PER_MATRIX_ENTRY = 1.3
 _PER_VECTOR_ENTRY = 0.8
 _PER_HESSENBERG_ENTRY = 0.6
-_PER_CHECK = 300_000
+_PER_DENSE_FLOP = 0.05
+_PER_ORDERED_ENTRY = 100.0
+_PER_CHECK = 200_000
 
 
 class Costs:
@@ -29,38 +32,43 @@ class Costs:
         """A real one; for KLU, with kept pivots."""
         entries, flops = self._pencil.layout.predicted_cost()
         if self._pencil.backend == "klu":
-            return 8 * entries + 0.8 * flops
-        return 60 * entries + 1000 * self._n + 0.15 * flops
+            return 6 * entries + 0.6 * flops
+        return 40 * entries + 1000 * self._n + 0.15 * flops
 
     def direct(self, nodes: int, workers: int) -> float:
         """A complex factorization and a checked solve at each node."""
         return nodes * (2.2 * self._factorization + 5 * self._solve) / workers
 
-    def krylov(self, steps: int, nodes: int, is_complex: bool) -> float:
+    def krylov(self, steps: Any, nodes: int, is_complex: bool) -> Any:
         """An Arnoldi process with its checks, without the factorization."""
         large = steps * (self._solve + steps * self._n * _PER_VECTOR_ENTRY)
-        return (2.5 if is_complex else 1) * large + 3 * nodes * steps**2 * _PER_HESSENBERG_ENTRY
+        return (2.5 if is_complex else 1) * large + 4 * nodes * steps**2 * _PER_HESSENBERG_ENTRY
 
     def sections_pay(self, workers: int) -> bool:
         """Whether complex shifts along a tall contour beat a factorization at each node."""
-        return self.krylov(80, 120, True) + self.direct(1, 1) < self.direct(120, workers)
+        return self.krylov(110, 100, True) + self.direct(1, 1) < self.direct(100, workers)
 
-    @property
-    def _product(self) -> float:
-        return _PER_MATRIX_ENTRY * self._pencil.A.nnz + 8 * _PER_VECTOR_ENTRY * self._n
+    def products_pay(
+        self, steps: int, nodes: int, solves: int, times: int, width: int, kept: bool, workers: int
+    ) -> bool:
+        """Whether so many products with A beat so many solves, and a factorization unless `kept`.
 
-    def products_pay(self, products: int, nodes: int, solves: int) -> bool:
-        """Whether so many products with A beat one factorization and so many solves."""
-        cost = products * (self._product + 400 * nodes)
-        # No ordering is needed to see that products cheaper than finding one will win.
-        if cost < 400 * self._pencil.A.nnz:
+        The result has `width` entries at each of the `times`.
+        """
+        entries = self._pencil.A.nnz
+        product = _PER_MATRIX_ENTRY * entries + 3 * _PER_VECTOR_ENTRY * self._n
+        small = 10_000 + 50 * nodes + times * (16 * nodes + 2 * width) * _PER_DENSE_FLOP
+        cost = steps * (product / (1.5 if workers > 1 and entries > 80_000 else 1) + small)
+        # No ordering is needed to see that products which cost about as much as one will win.
+        if cost < 4 * _PER_ORDERED_ENTRY * entries and not kept:
             return True
-        return cost < self._factorization + self.krylov(solves, nodes, False)
+        krylov = (0 if kept else self._factorization) + self.krylov(solves, nodes, False)
+        return cost < min(krylov + 8 * _PER_CHECK, self.direct(nodes, workers))
 
-    def stride(self, products: bool) -> int:
+    def stride(self, nodes: int) -> int:
         """The steps that cost as much as one check of convergence."""
-        return int(min(1 + _PER_CHECK / (self._product if products else self._solve), 6))
+        return int(min(1 + (_PER_CHECK + 1000 * nodes) / self._solve, 8))
 
     def dense(self) -> float:
-        """Two dense eigendecompositions."""
-        return 6.0 * self._n**3 + 500.0 * self._n**2
+        """A dense eigendecomposition, with the decoupling of a DAE before it."""
+        return 4.0 * self._n**3 + 300.0 * self._n**2

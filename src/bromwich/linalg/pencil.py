@@ -66,7 +66,8 @@ class Combination:
     def cholesky(self, coefficients: Sequence[complex]) -> "Factorization | None":
         """The Cholesky factorization of a Hermitian sum, or None if it is not positive definite.
 
-        Needs SuiteSparse. Only a real one can solve.
+        Unknowns without a diagonal entry are taken as the multipliers of a real saddle point, and
+        get negative pivots. Needs SuiteSparse. Only a real factorization can solve.
         """
         try:
             return Factorization(self, coefficients, "cholmod", self.needs_complex(coefficients))
@@ -97,7 +98,8 @@ class Pencil(Combination):
         entries, flops = self.layout.predicted_cost()
         if flops < 10 * entries or not self.is_hermitian:
             return False
-        return bool((z.real * self.E.diagonal() > self.A.diagonal()).all())
+        masses, diagonal = self.E.diagonal(), self.A.diagonal()
+        return bool(((z.real * masses > diagonal) | ((masses == 0) & (diagonal == 0))).all())
 
     def require_regular(self, scale: float) -> None:
         """Raises `SingularPencilError` unless ``zE - A`` can be inverted somewhere near `scale`."""
@@ -165,6 +167,7 @@ class Factorization:
         x, quality = self.native.solve(b, adjoint, refinement)
         if not quality.stable and not self._strict:
             self._strict = True
+            self.backend = self.source.backend
             try:
                 self.native = self._factorize()
             except Breakdown:

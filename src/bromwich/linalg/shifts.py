@@ -62,6 +62,10 @@ class Shifts:
         self._kept: list[ShiftInvert] = []
         self._lock = threading.Lock()
 
+    def has(self, shift: complex, slack: float) -> bool:
+        """Whether a factorization within `slack` of the shift is kept."""
+        return any(abs(kept.shift - shift) <= slack for kept in self._kept)
+
     def near(self, shift: complex, slack: float, *, is_complex: bool = False) -> ShiftInvert:
         """A kept factorization within `slack` of the shift, or a new one, which is then kept."""
         is_complex = is_complex or self.pencil.needs_complex([shift])

@@ -8,14 +8,15 @@ from bromwich._arguments import Array
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts
 from bromwich.models.system import System
-from bromwich.spectrum.numerical_range import NumericalRange, numerical_range
+from bromwich.spectrum.bounds import Bounds
+from bromwich.spectrum.numerical_range import numerical_range
 from bromwich.spectrum.search import MARGIN, Search, window_shift
 from bromwich.spectrum.sounding import Sounder
 from bromwich.spectrum.survey import survey_of
 
 DEPTH = 36.0  # exp(-36) is at rounding level
 # Height times t up to which a proved outline is not worth improving by a search.
-_LOW = 100.0
+_LOW = 280.0
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,13 @@ def enclose(
     depth: float = DEPTH,
     shifts: Shifts | None = None,
     max_height: float = np.inf,
+    patient: bool = True,
 ) -> Enclosure:
     """The enclosure for a window with ``0 < t0 <= t1``.
 
     The search shares the factorizations in `shifts`. It does not refine an outline that stays
-    taller than `max_height`, which the caller is then expected to refuse.
+    taller than `max_height`, which the caller is then expected to refuse. Unless `patient`, it
+    gives up at the first sign of that.
     """
     first, last = window
     bounds = numerical_range(system)
@@ -61,7 +64,7 @@ def enclose(
     survey = survey_of(system)
     with survey.lock:
         search = Search(survey, shifts or Shifts(pencil_of(system)), bounds, window, depth)
-        searched = Enclosure(*search.run(max_height), proved=False)
+        searched = Enclosure(*search.run(max_height, patient), proved=False)
     if proved is None:
         return searched
     gain = (0.75 * proved.height - searched.height) * last
@@ -76,7 +79,7 @@ def slowest_decay(window: tuple[float, float], shifts: Shifts) -> float:
     return float(sounding.firm_values().real.max(initial=-np.inf)) if sounding else -np.inf
 
 
-def _prove(bounds: NumericalRange, first: float, last: float, depth: float) -> Enclosure | None:
+def _prove(bounds: Bounds, first: float, last: float, depth: float) -> Enclosure | None:
     """The outline that structure gives, if that reaches no further right than a search would."""
 
     def outline() -> Enclosure | None:
@@ -92,7 +95,7 @@ def _prove(bounds: NumericalRange, first: float, last: float, depth: float) -> E
     found = outline()
     if found is not None and found.height * last <= _LOW:
         return found
-    slopes = [0.0] if bounds.is_real else [1.0, 0.25, 0.0]
+    slopes = [0.0] if bounds.is_real else [0.25, 0.0]
     if found is not None:
         slopes = slopes[:1]
     for slope in slopes:

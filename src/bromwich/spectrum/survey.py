@@ -100,10 +100,14 @@ class Survey:
         if self._outermost(level, SPAN * level) >= SPAN * level / 2:
             return self._sound_circles(shifts, SPAN**2 * level / 2, None)
         for far in sorted(np.abs(top.firm_values()), reverse=True)[:4:2]:
-            if far > SPAN * level:
-                higher = self._sound_circles(shifts, 1.7 * far, None)
-                if higher is not None and self._outermost(far / 3, 3 * far) > 0:
-                    return higher
+            higher = self._sound_circles(shifts, 1.7 * far, None) if far > SPAN * level else None
+            if higher is None:
+                continue
+            # A true eigenvalue comes back at the next shift; one made by rounding moves away.
+            comes_back = (np.abs(np.abs(higher.firm_values()) / far - 1) < 0.3).any()
+            if comes_back or (higher.noise < _QUIET**2 and self._outermost(far / 3, 3 * far) > 0):
+                return higher
+            self.soundings.pop()
         return None
 
     def _sound_circles(

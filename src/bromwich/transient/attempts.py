@@ -15,21 +15,25 @@ from bromwich.linalg.costs import Costs
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts
 from bromwich.models.system import System, recalled
-from bromwich.spectrum.numerical_range import numerical_range
+from bromwich.spectrum.numerical_range import explicit_range
 from bromwich.spectrum.search import window_shift
 from bromwich.transient.forcing import Load
 from bromwich.transient.instant import add_jumps, mass_inverse
 from bromwich.transient.integration import Integrator
 from bromwich.transient.modal import modal_sums, twin_modes
 from bromwich.transient.options import Options
-from bromwich.transient.planning import Division, Plan, Planner, Task, TooManyNodesError
+from bromwich.transient.planning import Division, Limits, Plan, Planner, Task, TooManyNodesError
 from bromwich.transient.projection import Allowance
 from bromwich.transient.shared import SharedRoute
 from bromwich.transient.sums import Sums, View
 from bromwich.transient.windows import lag_range
 
 _ALWAYS_DENSE = 128
-_LARGEST_DENSE = 2500
+_QUICK_DENSE = 700
+_LARGEST_DENSE = 2000
+_SEARCH_PER_NODE = 5e5  # nanoseconds, like the other costs
+_THREADED_SIZE = 5000
+_STRAY = 1e-3  # Gershgorin discs that reach this far right cannot support products
 
 
 @dataclass(frozen=True)
@@ -93,19 +97,18 @@ class Attempts:
         if not loads:
             self.workspace.shifts.require_regular(1 / (times[-1] or 1.0))
             return Sums(self.view, len(times))
-        limit = float(self.options.max_nodes)
+        limits = Limits(self.options.max_nodes, prefetch=self._may_prefetch(effort))
+        plan = None
         if self.view.n <= _LARGEST_DENSE and self._may_go_dense(loads, effort):
-            costs = Costs(self.workspace.shifts.pencil)
-            affordable = max(costs.dense() / costs.direct(1, 1), 400.0 * self._windows(loads))
             try:
-                plan = self._plan(loads, effort, min(limit, affordable))
+                if recalled(self.system, "modes") is None:
+                    plan = self._plan(loads, effort, self._dense_limits(loads))
             except TooManyNodesError:
-                sums = self._dense(loads, times, effort)
-                if sums is not None:
-                    return sums
-            else:
-                return self._integrate(plan, len(times), effort, absolute)
-        return self._integrate(self._plan(loads, effort, limit), len(times), effort, absolute)
+                pass
+            if plan is None and (sums := self._dense(loads, times, effort)) is not None:
+                return sums
+        plan = plan or self._plan(loads, effort, limits)
+        return self._integrate(plan, len(times), effort, absolute)
 
     def run_on(self, contour: Contour, loads: Sequence[Load], times: int, effort: Effort) -> Sums:
         """The sum over the user's contour. Its estimate leaves out the error of the rule itself."""
@@ -113,7 +116,7 @@ class Attempts:
         later = [part for load in loads if (part := load.between(0, np.inf))]
         plan = Plan([], [], True)
         if at_zero:
-            plan = self._plan(at_zero, effort, self.options.max_nodes)
+            plan = self._plan(at_zero, effort, Limits(self.options.max_nodes))
         if later:
             nodes, weights = contour.nodes, contour.weights
             if not self.view.is_real:
@@ -126,10 +129,20 @@ class Attempts:
         self.contours = [contour]
         return sums
 
-    @staticmethod
-    def _windows(loads: Sequence[Load]) -> float:
+    def _dense_limits(self, loads: Sequence[Load]) -> Limits:
+        """The nodes beyond which the dense route is faster, the search for them included."""
+        costs = Costs(self.workspace.shifts.pencil)
         shortest, longest = lag_range(loads)
-        return 1 + np.log10(longest / shortest) if shortest > 0 else 3
+        windows = 1 + np.log10(longest / shortest) if shortest > 0 else 3
+        nodes = max(costs.dense() / (costs.direct(1, 1) + _SEARCH_PER_NODE), 200.0 * windows)
+        return Limits(min(nodes, self.options.max_nodes), patient=self.view.n > _QUICK_DENSE)
+
+    def _may_prefetch(self, effort: Effort) -> bool:
+        if self.options.workers == 1 or self.view.n < _THREADED_SIZE or effort.method == "direct":
+            return False
+        # Products with A may make the factorization needless, and it could be huge.
+        bounds = explicit_range(self.system) if self.system.E.nnz == self.view.n else None
+        return bounds is None or bounds.abscissa > _STRAY * bounds.radius
 
     def _may_go_dense(self, loads: Sequence[Load], effort: Effort) -> bool:
         options = self.options
@@ -146,16 +159,14 @@ class Attempts:
             self.went_dense = True
             return modal_sums(twins, loads, times, self.view, self.options.workers)
 
-    def _plan(self, loads: Sequence[Load], effort: Effort, max_nodes: float) -> Plan:
+    def _plan(self, loads: Sequence[Load], effort: Effort, limits: Limits) -> Plan:
         with self._timed("enclosure"):
-            planner = Planner(self.system, self.workspace.shifts, self.view.is_real, max_nodes)
+            planner = Planner(self.system, self.workspace.shifts, self.view.is_real, limits)
             return planner.plan(loads, effort.division)
 
     def _integrate(self, plan: Plan, times: int, effort: Effort, absolute: Array) -> Sums:
         options, shifts = self.options, self.workspace.shifts
-        bounds = numerical_range(self.system)
-        explicit = bounds and bounds.masses is not None and bounds.pencil.n == self.view.n
-        explicit = explicit and options.backend == "auto" and not effort.extended
+        explicit = explicit_range(self.system)
         route = SharedRoute(
             shifts,
             Costs(shifts.pencil),
@@ -163,7 +174,7 @@ class Attempts:
             effort.solves,
             effort.extended,
             options.workers,
-            bounds if explicit else None,
+            explicit if options.backend == "auto" and not effort.extended else None,
         )
         sums = Sums(self.view, times)
         with self._timed("quadrature"):

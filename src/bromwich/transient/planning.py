@@ -1,7 +1,9 @@
 """Choosing the contours for a set of loads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,15 +13,17 @@ from bromwich.contours.rules import Rule
 from bromwich.errors import AccuracyError
 from bromwich.linalg.shifts import Shifts
 from bromwich.models.system import System
+from bromwich.parallel import alongside
 from bromwich.spectrum.enclosure import Enclosure, enclose
 from bromwich.spectrum.numerical_range import numerical_range
-from bromwich.spectrum.search import POLE_RADIUS
+from bromwich.spectrum.search import window_shift
 from bromwich.spectrum.survey import survey_of
+from bromwich.spectrum.suspects import POLE_RADIUS
 from bromwich.transient.forcing import Load
 from bromwich.transient.instant import mass_inverse
 from bromwich.transient.windows import Window, lag_range, split_lags
 
-_NODES_PER_HEIGHT = 2.0  # a wall's nodes for each unit of height times t, at least
+_NODES_PER_HEIGHT = 1.0  # a wall's nodes for each unit of height times t, at least
 _LARGEST_EXPONENT = 700.0
 
 
@@ -54,22 +58,40 @@ class TooManyNodesError(AccuracyError):
     """The plan passes the limit on nodes."""
 
 
+@dataclass(frozen=True)
+class Limits:
+    """The most nodes that a plan may have. An impatient planner has another route to turn to.
+
+    With `prefetch`, a second thread factorizes at the likely shift during the enclosure.
+    """
+
+    max_nodes: float
+    patient: bool = True
+    prefetch: bool = False
+
+
 class Planner:
     """Plans for one system."""
 
-    def __init__(self, system: System, shifts: Shifts, symmetric: bool, max_nodes: float) -> None:
+    def __init__(self, system: System, shifts: Shifts, symmetric: bool, limits: Limits) -> None:
         self._system, self._shifts = system, shifts
-        self._symmetric, self._max_nodes = symmetric, max_nodes
+        self._symmetric, self._limits = symmetric, limits
         self._proved = True
 
     def plan(self, loads: Sequence[Load], division: Division) -> Plan:
         """Raises `TooManyNodesError` before any work on the nodes."""
+        windows = split_lags(loads, 0.0, division.ratio) if self._limits.prefetch else []
+        if not windows:
+            return self._plan(loads, division)
+        return alongside(partial(self._plan, loads, division), partial(self._prefetch, windows[0]))
+
+    def _plan(self, loads: Sequence[Load], division: Division) -> Plan:
         tasks, instant, above = self._plan_short_lags(loads, division)
         nodes = sum(len(task.rule.signs) for task in tasks)
         for whole in split_lags(loads, above, division.ratio):
             for window, placement, enclosure in self._place(loads, whole, division.demand):
                 nodes += placement.node_count
-                if nodes > self._max_nodes:
+                if nodes > self._limits.max_nodes:
                     raise self._refusal(nodes, placement.height, window)
                 self._proved &= enclosure.proved
                 tasks += _tasks(placement, _within(loads, window), enclosure, window)
@@ -133,15 +155,22 @@ class Planner:
         return [(window, whole, enclosure)]
 
     def _enclose(self, window: Window, demand: Demand) -> Enclosure:
-        system, shifts, origin = self._system, self._shifts, demand.origin
-        max_height = self._max_nodes / (_NODES_PER_HEIGHT * window.last)
-        if origin == 0:
-            return enclose(
-                system, window.span, depth=demand.depth, shifts=shifts, max_height=max_height
-            )
-        shifted = System(system.A - origin * system.E, E=system.E)
-        enclosure = enclose(shifted, window.span, depth=demand.depth, max_height=max_height)
-        return enclosure.shifted(origin)
+        system, origin = self._system, demand.origin
+        search = partial(
+            enclose,
+            window=window.span,
+            depth=demand.depth,
+            max_height=self._limits.max_nodes / (_NODES_PER_HEIGHT * window.last),
+            patient=self._limits.patient,
+        )
+        if origin != 0:
+            return search(System(system.A - origin * system.E, E=system.E)).shifted(origin)
+        return search(system, shifts=self._shifts)
+
+    def _prefetch(self, window: Window) -> None:
+        shift = window_shift(*window.span)
+        with suppress(AccuracyError):  # it will be raised again if this shift is needed
+            self._shifts.near(shift, shift / 2, is_complex=not self._symmetric)
 
     def _place_round(
         self, enclosure: Enclosure, loads: Sequence[Load], window: Window, demand: Demand
@@ -149,12 +178,12 @@ class Planner:
         placement = place(
             enclosure,
             window.span,
-            demand,
+            replace(demand, lean=not any(load.has_transform for load in loads)),
             symmetric=self._symmetric,
             poles=np.unique(np.concatenate([load.poles for load in loads])),
             covered=np.concatenate([load.branch_points for load in loads]),
         )
-        if placement.node_count <= self._max_nodes and (
+        if placement.node_count <= self._limits.max_nodes and (
             placement.growth * window.last > _LARGEST_EXPONENT
         ):
             raise AccuracyError(
@@ -165,7 +194,7 @@ class Planner:
 
     def _refusal(self, nodes: int, height: float, window: Window) -> TooManyNodesError:
         return TooManyNodesError(
-            f"this needs about {nodes:.3g} nodes or more, and max_nodes is {self._max_nodes:.3g}: "
+            f"this needs at least {nodes:.3g} nodes, and max_nodes is {self._limits.max_nodes:.3g}: "
             f"oscillations up to {height:.3g} rad per unit time may last until t = "
             f"{window.last:.3g}. Ask for earlier times, add damping, or raise max_nodes"
         )

@@ -47,7 +47,7 @@ def solve_problem(workspace: Workspace, data: Data, t: Array) -> Solution:
     system, options = workspace.system, workspace.options
     counts_before, analysed_before = workspace.counts()[0], workspace.analysed()
     times, order = np.unique(t, return_inverse=True)
-    versions = _approximations(data.signals, times[-1])
+    versions = _approximations(data.signals, times)
     real = is_real(system) and all(s._is_real for signals in versions for s in signals)
     real &= data.x0 is None or data.x0.dtype.kind != "c"
     real &= options.states or observes_state(system) or system.C.dtype.kind != "c"
@@ -103,13 +103,15 @@ class Resolver:
         return Resolver, self._arguments
 
 
-def _approximations(signals: Sequence[Signal], horizon: float) -> list[Sequence[Signal]]:
+def _approximations(signals: Sequence[Signal], times: Array) -> list[Sequence[Signal]]:
     """The signals; or, if they hold plain functions, two independent approximations."""
     if not any(signal._functions for signal in signals):
         return [signals]
 
     def approximated(signal: Signal, variant: int) -> Signal:
-        records = (approximate(part, horizon, variant=variant) for part in signal._functions)
+        records = (
+            approximate(part, times[-1], variant=variant, times=times) for part in signal._functions
+        )
         return replace(signal, _records=(*signal._records, *records), _functions=())
 
     return [[approximated(signal, variant) for signal in signals] for variant in (0, 1)]

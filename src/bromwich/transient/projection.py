@@ -1,6 +1,5 @@
 """One Krylov space for the nodes of a contour: when it is large enough, and what it adds."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,25 +34,24 @@ class Projection:
         self._systems, self._load, self._part, self._indices = systems, load, part, indices
         contour = part.rule.contour
         self._nodes, self._weights = contour.nodes[indices], contour.weights[indices, None]
-        self._last = contour.window[1]
-        sample = _sample(part.times)
+        sample = sample_times(part.times)
         self._factors = load.only(sample).at(self._nodes, len(sample))[0] * self._weights
         self._allowance = Allowance(allowance.relative, allowance.absolute[sample])
         self._sketches = np.empty((0, part.view.sketch_width), systems.process.basis.dtype)
         self.allowed = self._allowance.absolute
 
-    def converge(self, first_check: int, stride: int, stop: Callable[[int], bool]) -> bool:
+    def converge(self, stride: int, workers: int) -> bool:
         """Extends the space, by at least `stride` steps between checks. False if it had to stop."""
         process = self._systems.process
-        steps, previous = first_check, (0, np.inf)
+        steps, previous = 7 + stride, (0, np.inf)
         while True:
-            process.extend(steps)
+            process.extend(steps, workers)
             if process.steps == 0:
                 return False
             excess = self._excess()
             if excess <= 1:
                 return True
-            if process.exhausted or stop(process.steps):
+            if process.exhausted:
                 return False
             # Convergence speeds up, so the rate so far overstates what is left.
             rate = np.log(previous[1] / excess) / (process.steps - previous[0])
@@ -64,15 +62,14 @@ class Projection:
     def _update(self) -> None:
         systems, steps = self._systems, self._systems.process.steps
         new = systems.scaling.state(systems.process.basis[len(self._sketches) : steps + 1])
-        self._sketches = np.r_[self._sketches, self._part.view.sketch(new)]
+        self._sketches = np.concatenate([self._sketches, self._part.view.sketch(new)])
         lengths = row_norms(self._sketches)
         self._coordinates = systems.coordinates(self._nodes, steps)
         self._sizes = row_norms(self._coordinates * lengths[:-1])
         # The resolvent magnifies the residual at least as much as it does the start.
-        floor = self._last / 2 if systems.shift is None else 1.0
-        gains = np.maximum(row_norms(self._coordinates) / systems.process.start_norm, floor)
+        gains = np.maximum(row_norms(self._coordinates) / systems.process.start_norm, 1)
         residuals = systems.residuals(self._nodes, self._coordinates)
-        self._errors = np.nan_to_num(residuals * gains * lengths[-3:].max(), nan=np.inf)
+        self._errors = np.fmin(residuals * gains * lengths[-3:].max(), np.inf)  # NaN gives inf
 
     def _norms(self, factors: Array, coordinates: Array) -> Array:
         sketches = self._sketches[: coordinates.shape[1]]
@@ -81,13 +78,13 @@ class Projection:
     def _changes(self) -> Array:
         """How far the last few steps moved each node's solution."""
         process = self._systems.process
-        if process.remainder == 0 or process.steps == process.basis.shape[1] < process.band:
-            return np.zeros_like(self._coordinates)  # the space is invariant
+        if process.is_invariant:
+            return np.zeros_like(self._coordinates)
         earlier = process.steps - max(2, process.steps // 12)
         changes = self._coordinates.copy()
         if earlier > 0:
             changes[:, :earlier] -= self._systems.coordinates(self._nodes, earlier)
-        return np.nan_to_num(changes, nan=1e100, posinf=1e100, neginf=-1e100)
+        return changes
 
     def _excess(self) -> float:
         """The estimated error over the allowed one, at the worst sample time."""
@@ -104,7 +101,7 @@ class Projection:
             noise = 10 * self._systems.noise * gross
             changes = self._norms(self._factors, self._changes())
             errors = np.maximum(errors, changes / (1 + noise / self.allowed))
-        return float(np.nan_to_num(errors / self.allowed, nan=np.inf).max())
+        return float(np.fmin(errors / self.allowed, np.inf).max())
 
     def settled(self) -> Array:
         """The nodes that have converged each on its own."""
@@ -121,7 +118,7 @@ class Projection:
         twin = process.perturbed_projection(systems.noise)
         noise = systems.coordinates(self._nodes, process.steps, twin) - self._coordinates
         signed = self._coordinates * part.rule.signs[self._indices, None]
-        stacked = np.c_[self._coordinates, signed, self._changes(), noise]
+        stacked = np.hstack([self._coordinates, signed, self._changes(), noise])
         sums = np.zeros((stacked.shape[1], part.times), complex)
         rows = np.flatnonzero(chosen)
         for chunk in np.array_split(rows, 1 + len(rows) * part.times // _CHUNK_ENTRIES):
@@ -135,19 +132,14 @@ class Projection:
 
         view, sketches = part.view, self._sketches[:-1]
         value, difference, change, noise = np.split(sums, 4)
-        basis = process.basis[: process.steps]
-        if view.keeps_states:
-            part.values += systems.scaling.state(view.combine(value, basis))
-        else:
-            part.values += view.combine(value, view.kept(systems.scaling.state(basis)))
-            part.sketches += view.combine(value, sketches)
+        part.add_combination(value, process.basis[: process.steps], systems.scaling, sketches)
         part.differences += view.combine(difference, sketches)
         part.krylov += row_norms(view.combine(change, sketches))
         part.solves += 3 * row_norms(view.combine(noise, sketches))
         part.solves += 2 * systems.noise * row_norms(view.combine(value, sketches))
 
 
-def _sample(times: int) -> Array:
+def sample_times(times: int) -> Array:
     """Some of the times, spread both evenly and geometrically."""
     if times <= _SAMPLE_TIMES:
         return np.arange(times)

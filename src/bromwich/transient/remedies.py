@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -170,6 +171,6 @@ class Remedies:
         return changes
 
 
-def _with_demand(effort: Effort, **changes: float) -> Effort:
+def _with_demand(effort: Effort, **changes: Any) -> Effort:
     demand = replace(effort.division.demand, **changes)
     return replace(effort, division=replace(effort.division, demand=demand))

@@ -10,6 +10,7 @@ from bromwich.linalg.costs import Costs
 from bromwich.linalg.shifted_systems import ShiftedSystems
 from bromwich.linalg.shifts import Shifts
 from bromwich.spectrum.numerical_range import NumericalRange
+from bromwich.transient.expansion import Expansion
 from bromwich.transient.forcing import Load
 from bromwich.transient.projection import Allowance, Projection
 from bromwich.transient.sums import Part
@@ -17,14 +18,18 @@ from bromwich.transient.sums import Part
 logger = logging.getLogger(__name__)
 
 _BASIS_BYTES = 3e9
+_FEW_STEPS = 45
 _MOST_STEPS = 700
-_MOST_PRODUCTS = 3000
-_SECTION_NODES = 120
+_SECTION_NODES = 100
+_SECTION_STEPS = 160
 
 
 @dataclass(frozen=True)
 class SharedRoute:
-    """How the nodes of a rule are served. With `insist`, cost does not decide."""
+    """How the nodes of a rule are served. With `insist`, cost does not decide.
+
+    `explicit` is given if E is diagonal and positive, so that products with A can replace solves.
+    """
 
     shifts: Shifts
     costs: Costs
@@ -32,93 +37,84 @@ class SharedRoute:
     goal: float
     extended: bool
     workers: int
-    # Present if E is diagonal and positive, so that products with A can replace the solves.
     explicit: NumericalRange | None = None
 
     def solve(self, load: Load, part: Part, allowance: Allowance) -> Array:
         """Adds what it can to the part. Returns the nodes that it leaves to the direct route."""
         rule = part.rule
         left = np.arange(len(rule.signs))
-        steps = self.product_steps(part)
-        if steps and self.explicit is not None and self.explicit.masses is not None:
-            capacity = min(3 * steps + 40, _MOST_PRODUCTS, self._fitting(load.vector.itemsize))
-            A, masses = self.explicit.pencil.A, self.explicit.masses
-            vector = load.vector.astype(part.view.dtype)
-            systems = ShiftedSystems.by_products(A, masses, vector, capacity)
-            left = self._project(systems, load, part, left, allowance, steps // 2, np.inf)
-        shift, slack, served = rule.shift, rule.slack, left
-        while len(served):
-            budget = np.inf if self.insist else 0.5 * self.costs.direct(len(served), self.workers)
-            is_complex = not part.view.is_real or shift.imag != 0
-            inverse = self.shifts.near(shift, slack, is_complex=is_complex)
-            capacity = min(_MOST_STEPS, self._fitting(16 if is_complex else 8))
-            systems = ShiftedSystems.by_inverse(
-                inverse, load.vector, capacity, self.goal, self.extended
+        if self._expand(load, part, allowance):
+            return left[:0]
+        limit = self._affordable_steps(part)
+        left = self._project(load, part, left, allowance, (rule.shift, rule.slack), limit)
+        while len(left) and (self.insist or self.costs.sections_pay(self.workers)):
+            section = left[left < left[0] + _SECTION_NODES]
+            z = rule.contour.nodes[section]
+            length = max(np.ptp(z.imag), 4 / rule.contour.window[1])
+            shift = complex(z.real.max() + 0.4 * length, z.imag.mean())
+            unserved = self._project(
+                load, part, section, allowance, (shift, length / 8), _SECTION_STEPS
             )
-            unserved = self._project(systems, load, part, served, allowance, 8, budget)
-            gained = len(served) - len(unserved)
-            left = np.union1d(np.setdiff1d(left, served), unserved)
-            stalled = gained < 3 and shift != rule.shift
-            if (
-                stalled
-                or not len(left)
-                or not (self.insist or self.costs.sections_pay(self.workers))
-            ):
+            left = np.r_[unserved, left[len(section) :]]
+            if len(unserved) > 0.9 * len(section):
                 break
-            served, shift, slack = _next_section(rule.contour.nodes, left, rule.contour.window[1])
         return left
 
-    def product_steps(self, part: Part) -> int:
-        """The predicted steps with the shift at infinity, or 0 if a factorization is cheaper."""
-        contour, bounds = part.rule.contour, self.explicit
-        if bounds is None or contour.shape == "circle":
-            return 0
-        first, last = contour.window
-        height = max(bounds.height_at(np.array([-10 / first]))[0], 0)
-        steps = int(np.sqrt(14 * bounds.radius * last) + height * last) + 10
-        if steps > min(_MOST_PRODUCTS, self._fitting(8 if part.view.is_real else 16)) / 1.15:
-            return 0
-        cheaper = self.costs.products_pay(steps, len(contour.nodes), 25 + int(height * last))
-        return steps if cheaper else 0
+    def _expected_steps(self, part: Part) -> int:
+        """Of an Arnoldi process: about one for each radian that lasting oscillations turn."""
+        return 25 + int(0.8 * part.rule.lasting * part.rule.contour.window[1])
 
-    def _fitting(self, itemsize: int) -> int:
-        return max(30, int(_BASIS_BYTES / (itemsize * self.shifts.pencil.n)))
+    def _affordable_steps(self, part: Part) -> int:
+        """As many as cost half the direct route; few if far more would be needed anyway."""
+        nodes, is_complex = len(part.rule.signs), not part.view.is_real
+        if self.insist:
+            return _MOST_STEPS if self._expected_steps(part) < _MOST_STEPS else _FEW_STEPS
+        direct = self.costs.direct(nodes, self.workers)
+        if self.costs.krylov(self._expected_steps(part), nodes, is_complex) > direct:
+            return _FEW_STEPS
+        steps = np.arange(_FEW_STEPS, _MOST_STEPS)
+        return _FEW_STEPS + int((self.costs.krylov(steps, nodes, is_complex) < direct).sum())
+
+    def _expand(self, load: Load, part: Part, allowance: Allowance) -> bool:
+        if self.explicit is None or part.rule.contour.shape == "circle":
+            return False
+        digits = np.log(1 / max(allowance.relative, 1e-16))
+        expansion = Expansion.predicted(self.explicit, part.rule, digits)
+        if expansion is None:
+            return False
+        nodes, solves = len(part.rule.signs), self._expected_steps(part)
+        is_kept = self.shifts.has(part.rule.shift, part.rule.slack)
+        if not self.costs.products_pay(
+            expansion.steps, nodes, solves, part.times, part.view.width, is_kept, self.workers
+        ):
+            return False
+        done = expansion.integrate(load, part, allowance, self.workers)
+        logger.debug("about %d products %s", expansion.steps, "served" if done else "failed")
+        return done
 
     def _project(
         self,
-        systems: ShiftedSystems,
         load: Load,
         part: Part,
         indices: Array,
         allowance: Allowance,
-        first_check: int,
-        budget: float,
+        place: tuple[complex, float],
+        limit: int,
     ) -> Array:
-        process = systems.process
-        is_complex = process.basis.dtype.kind == "c"
-        projection = Projection(systems, load, part, indices, allowance)
-        converged = projection.converge(
-            first_check,
-            self.costs.stride(systems.shift is None),
-            lambda steps: (
-                steps >= 40 and self.costs.krylov(steps, len(indices), is_complex) > budget
-            ),
+        """Serves what it can of these nodes with a shift near `place`, and returns the others."""
+        shift, slack = place
+        is_complex = not part.view.is_real or shift.imag != 0
+        inverse = self.shifts.near(shift, slack, is_complex=is_complex)
+        fitting = max(30, int(_BASIS_BYTES / ((16 if is_complex else 8) * part.view.n)))
+        systems = ShiftedSystems.by_inverse(
+            inverse, load.vector, min(limit, fitting), self.goal, self.extended
         )
+        projection = Projection(systems, load, part, indices, allowance)
+        converged = projection.converge(self.costs.stride(len(indices)), self.workers)
         chosen = np.ones(len(indices), bool) if converged else projection.settled()
         if chosen.any():
             projection.add_to_part(chosen, self.workers)
-        if systems.shift is not None:
-            self.shifts.tally.add(solves=process.steps + 1)
-        logger.debug(
-            "shift %s: %d steps served %d of %d nodes",
-            *(systems.shift, process.steps, chosen.sum(), len(indices)),
-        )
+        steps = systems.process.steps
+        self.shifts.tally.add(solves=steps + 1)
+        logger.debug("shift %s: %d steps served %d of %d", shift, steps, chosen.sum(), len(indices))
         return indices[~chosen]
-
-
-def _next_section(nodes: Array, left: Array, last: float) -> tuple[Array, complex, float]:
-    """A run of the nodes that are left, and a shift to the right of its middle."""
-    section = left[left < left[0] + _SECTION_NODES]
-    z = nodes[section]
-    length = max(np.ptp(z.imag), 4 / last)
-    return section, complex(z.real.max() + 0.4 * length, z.imag.mean()), length / 8

@@ -3,11 +3,13 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from bromwich import _core
 from bromwich._arguments import EPS, Array
 from bromwich.contours.rules import Rule
 from bromwich.linalg.arnoldi import row_norms
+from bromwich.linalg.scaling import Scaling
 from bromwich.models.system import System, observes_state
 
 CAUSES = ("quadrature", "truncation", "krylov", "solves", "rounding", "input", "contour")
@@ -24,6 +26,10 @@ class View:
         self.dtype = float if is_real else complex
         self.keeps_states = states or observes_state(system) or self.n <= _SKETCH_LENGTH
         self._C = None if self.keeps_states else system.C
+        self._observed: Array | slice = slice(None)
+        if self._C is not None and sp.issparse(self._C):
+            self._observed = np.flatnonzero(np.diff(self._C.indptr))
+            self._C = self._C[:, self._observed]
         self.width = self.n if self._C is None else self._C.shape[0]
         self.sketch_width = min(self.n, _SKETCH_LENGTH)
 
@@ -42,7 +48,7 @@ class View:
         """The part of each row that the solution keeps."""
         if self._C is None:
             return vectors
-        return np.array([self._C @ vector for vector in vectors])
+        return vectors[:, self._observed] @ self._C.T
 
     def combine(self, weights: Array, vectors: Array) -> Array:
         """``weights.T @ vectors``, or its real part for real data."""
@@ -112,11 +118,33 @@ class Part:
 
     def __init__(self, view: View, rule: Rule, times: int) -> None:
         self.view, self.rule, self.times = view, rule, times
+        self.clear()
+
+    def clear(self) -> None:
+        view, times = self.view, self.times
         self.values = np.zeros((times, view.width), view.dtype)
         self.sketches = np.zeros((times, 0 if view.keeps_states else view.sketch_width), view.dtype)
-        self.differences = np.zeros((times, view.sketch_width), view.dtype)
-        self.gross = np.zeros(times)
-        self.truncation, self.krylov, self.solves, self._phases = np.zeros((4, times))
+        self.differences = np.zeros((times, view.sketch_width), view.dtype)  # from the coarse rule
+        self.gross, self.quadrature, self.truncation = np.zeros((3, times))
+        self.krylov, self.solves, self._phases = np.zeros((3, times))
+
+    def sizes(self, rows: Array | slice) -> Array:
+        """The norms of the integral so far, at some of the times."""
+        return row_norms((self.values if self.view.keeps_states else self.sketches)[rows])
+
+    def add_combination(
+        self, weights: Array, vectors: Array, scaling: Scaling, sketches: Array | None = None
+    ) -> None:
+        """Adds ``weights.T @ vectors``, of scaled vectors whose sketches may be known."""
+        view = self.view
+        if view.keeps_states:
+            self.values += scaling.state(view.combine(weights, vectors))
+            return
+        vectors = scaling.state(vectors)
+        self.values += view.combine(weights, view.kept(vectors))
+        self.sketches += view.combine(
+            weights, view.sketch(vectors) if sketches is None else sketches
+        )
 
     def count_terms(self, indices: Array, terms: Array) -> None:
         """Takes the norms of some nodes' terms, for each time, into the error estimate."""
@@ -129,21 +157,19 @@ class Part:
 
     def merge(self, other: "Part") -> None:
         """Adds the work on other nodes of the same rule."""
-        for name in (
-            "values",
-            "sketches",
-            "differences",
-            "gross",
-            "truncation",
-            "krylov",
-            "solves",
-        ):
-            getattr(self, name).__iadd__(getattr(other, name))
+        for name, addend in vars(other).items():
+            if isinstance(addend, np.ndarray) and name != "_phases":
+                vars(self)[name] += addend
         self._phases = np.hypot(self._phases, other._phases)
 
     def errors(self) -> dict[str, Array]:
+        coarse = row_norms(self.differences) + self.quadrature
+        if self.rule.squaring:
+            # Halving the step squares the relative error, but not below what the design foresees.
+            relative = coarse / np.maximum(self.sizes(slice(None)), 0.01 * self.gross + 1e-300)
+            coarse *= np.minimum(1, 30 * np.maximum(relative, self.rule.squaring))
         return {
-            "quadrature": row_norms(self.differences),
+            "quadrature": coarse,
             "truncation": self.truncation,
             "krylov": self.krylov,
             "solves": self.solves,

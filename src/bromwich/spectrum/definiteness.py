@@ -1,0 +1,72 @@
+"""Showing that a sparse Hermitian matrix is semidefinite, and Gershgorin bounds."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from bromwich import _core
+from bromwich._arguments import EPS, Array, Sparse
+from bromwich.linalg.backends import HAS_SUITESPARSE
+from bromwich.linalg.pencil import Combination
+
+_ROUNDING = 16 * EPS  # relative to the diagonal
+
+
+def adjoint_of(matrix: Sparse) -> Sparse:
+    return sp.csc_array(matrix.T.conj(copy=False))
+
+
+def is_hermitian(matrix: Sparse) -> bool:
+    """To within a few roundings of each entry."""
+    return _core.Matrix(matrix).asymmetry(4 * EPS) <= 4 * EPS
+
+
+def range_bounds(matrix: Sparse, masses: Array, turns: Array, hermitian: bool) -> Array:
+    """Bounds on ``Re(turn z)`` and ``Re(conj(turn) z)``, over the numerical range of a pencil."""
+    native = _core.Matrix(matrix)
+    adjoint = native if hermitian else _core.Matrix(adjoint_of(matrix))
+    if matrix.dtype.kind != "c":
+        return _core.range_bounds(native, adjoint, masses, turns)
+    both = _core.range_bounds(native, adjoint, masses, np.r_[turns, turns.conj()])
+    return both.reshape(2, -1).max(axis=0)
+
+
+def is_dominant(matrix: Sparse, turn: complex = 1, hermitian: bool = True) -> bool:
+    """Whether the Hermitian part of ``turn * matrix`` is diagonally dominant, up to rounding."""
+    scales = np.maximum(np.abs(matrix.diagonal()), np.finfo(float).tiny)
+    return bool(range_bounds(matrix, scales, np.array([-turn]), hermitian)[0] <= _ROUNDING)
+
+
+def is_semidefinite(matrix: Sparse) -> bool:
+    """Whether a Hermitian matrix can be shown to be positive semidefinite, up to rounding."""
+    if is_dominant(matrix):
+        return True
+    diagonal, empty = matrix.diagonal().real, np.diff(matrix.indptr) == 0
+    if not HAS_SUITESPARSE or not ((diagonal > 0) | empty).all():
+        return False
+    lifted = sp.csc_array(matrix + sp.diags_array(_ROUNDING * diagonal + empty))
+    return Combination((lifted,)).cholesky((1,)) is not None
+
+
+def does_no_work(forces: Sparse, constraints: Sparse) -> bool:
+    """Whether each constraint row is a multiple of the adjoint of its column of forces."""
+    constraints = adjoint_of(constraints)
+    counts = np.diff(forces.indptr)
+    if not counts.all() or not np.array_equal(forces.indptr, constraints.indptr):
+        return False
+    if not np.array_equal(forces.indices, constraints.indices):
+        return False
+    ratios = constraints.data / forces.data
+    leading = np.repeat(ratios[forces.indptr[:-1]], counts)
+    return bool((np.abs(ratios - leading) <= 8 * EPS * np.abs(leading)).all())
+
+
+def submatrix(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+    """The block at these indices, as a canonical CSC array."""
+
+    def key(indices: Array) -> Array | slice:
+        is_run = len(indices) and (np.diff(indices) == 1).all()
+        return slice(indices[0], indices[-1] + 1) if is_run else indices
+
+    block = sp.csc_array(matrix[:, key(columns)][key(rows), :], copy=False)
+    block.sort_indices()
+    return block

@@ -1,0 +1,123 @@
+"""The shared route with no factorization, for a diagonal E and a spectrum that is not too stiff.
+
+Let X map an interval of ``E^{-1/2} A E^{-1/2}`` to [-1, 1], and z to ``cosh(theta)``. Then
+``(cosh(theta) - X)^{-1} = 2 / sinh(theta) * sum' exp(-k theta) T_k(X)``, so one Chebyshev
+recurrence serves every node, and only a few vectors are ever held. The residual of a truncated sum
+is known, and the distance from the numerical range turns it into a bound on the error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bromwich import _core
+from bromwich._arguments import EPS, Array
+from bromwich.contours.rules import Rule
+from bromwich.linalg.arnoldi import row_norms, stable_norm
+from bromwich.linalg.scaling import Scaling
+from bromwich.spectrum.definiteness import adjoint_of
+from bromwich.spectrum.numerical_range import NumericalRange
+from bromwich.transient.forcing import Load
+from bromwich.transient.projection import Allowance, sample_times
+from bromwich.transient.sums import Part
+
+_MOST_STEPS = 50_000
+_MOST_FACTORS = 2e7
+_RUN_ENTRIES = 500_000  # a run of vectors that stays in the cache
+_MOST_RUN_ENTRIES = 2e7
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """An interval ``[right - 2 radius, right]``, and the steps that a rule is expected to need."""
+
+    bounds: NumericalRange
+    right: float
+    radius: float
+    steps: int
+
+    @staticmethod
+    def predicted(bounds: NumericalRange, rule: Rule, digits: float) -> "Expansion | None":
+        """Between the foci of an ellipse round the numerical range; None if that cannot serve."""
+        nodes, (first, last) = rule.contour.nodes, rule.contour.window
+        major = max((bounds.abscissa - bounds.leftmost) / 2, 1 / last)
+        # The ellipse reaches sqrt(major^2 + (s minor)^2) - major beyond its vertex at slope s.
+        beyond = [(s, max(a - bounds.abscissa, 0)) for s, a in bounds.half_planes if s > 0]
+        minor = max([bounds.height, *(np.sqrt(d * (d + 2 * major)) / s for s, d in beyond)])
+        if minor > 0.95 * major or not (bounds.distance(nodes) > 0).all():
+            return None
+        radius = float(np.sqrt(major**2 - minor**2))
+        right = bounds.abscissa - minor**2 / (major + radius)
+        rates = _angles(nodes, right, radius).real - np.arctanh(minor / major)
+        exponents = np.maximum(nodes.real * first, nodes.real * last) + digits
+        steps = np.where(exponents > 0, exponents / np.maximum(rates, 1e-300), 0).max()
+        return Expansion(bounds, right, radius, int(steps) + 2) if steps < _MOST_STEPS else None
+
+    def integrate(self, load: Load, part: Part, allowance: Allowance, workers: int) -> bool:
+        """Adds the whole integral to an empty part, or leaves it empty and returns False."""
+        view, contour, masses = part.view, part.rule.contour, self.bounds.masses
+        if len(contour.nodes) * part.times > _MOST_FACTORS:
+            return False
+        roots = None if masses is None or (masses == 1).all() else 1 / np.sqrt(masses)
+        scaling = Scaling(roots, roots)
+        stretch = 1.0 if roots is None else roots.max()
+        gains = stretch / self.bounds.distance(contour.nodes)  # bounds on the resolvent norm
+
+        angles = _angles(contour.nodes, self.right, self.radius)
+        factors, gross = load.at(contour.nodes, part.times, workers)
+        factors *= (contour.weights / np.sinh(angles))[:, None]
+        reach = np.abs(factors) * gains[:, None]
+        factors *= 2 / self.radius
+        sample = sample_times(part.times)
+
+        run = max(_RUN_ENTRIES / view.n, min(part.times, _MOST_RUN_ENTRIES / view.n))
+        run = int(np.clip(run, 8, max(8, min(128, self.steps // 8))))
+        doubled, vectors = self._start(scaling, load.vector.astype(view.dtype), run)
+        start = stable_norm(vectors[0])
+        decays = np.exp(-np.outer(angles, np.arange(run + 1)))
+        leading = np.ones(len(angles), complex)  # exp(-k theta) at the start of a run
+        total, rule_error = np.zeros((2, part.times))
+        for done in range(run, 2 * self.steps + 50, run):
+            _core.chebyshev_steps(doubled, vectors, workers)
+            powers = leading[:, None] * decays[:, :-1]
+            if done == run:
+                powers[:, 0] /= 2  # the prime on the sum
+            coefficients = powers.T @ factors
+            differences = (powers.T * part.rule.signs) @ factors
+            part.add_combination(coefficients, vectors[:run], scaling)
+            last, following = row_norms(vectors[run - 1 : run + 1])
+            length = stretch * max(last, start)
+            total += length * np.abs(coefficients).sum(axis=0)
+            rule_error += length * np.abs(differences.real if view.is_real else differences).sum(0)
+            leading = np.exp(-done * angles)
+            errors = (np.abs(powers[:, -1]) * following + np.abs(leading) * last) @ reach
+            allowed = np.fmax(allowance.relative * part.sizes(sample), allowance.absolute[sample])
+            if (errors[sample] <= np.fmax(allowed, EPS * total[sample])).all():
+                break
+            vectors[:2] = vectors[run:]
+        else:
+            part.clear()
+            return False
+        sizes = np.abs(contour.weights) * gains * start
+        part.count_terms(np.arange(len(sizes)), gross * sizes[:, None])
+        part.krylov += errors
+        part.quadrature += rule_error
+        # The products round A by eps relative to its largest entries, for the whole time.
+        drift = 2 * self.radius * contour.window[1] * part.sizes(slice(None))
+        part.solves += EPS * (done * total + drift)
+        return True
+
+    def _start(self, scaling: Scaling, b: Array, run: int) -> tuple[_core.Matrix, Array]:
+        """The adjoint of 2X, and room for a run that begins with ``T_0 b`` and ``T_1 b``."""
+        pencil = self.bounds.pencil
+        centre = self.right - self.radius
+        doubled = scaling.apply(pencil.assemble((-2 * centre / self.radius, 2 / self.radius)))
+        vectors: Array = np.empty((run + 2, len(b)), b.dtype)
+        vectors[0] = scaling.source(b)
+        vectors[1] = doubled @ vectors[0] / 2
+        return _core.Matrix(doubled if pencil.is_hermitian else adjoint_of(doubled)), vectors
+
+
+def _angles(z: Array, right: float, radius: float) -> Array:
+    """Theta, with a positive real part, from ``cosh(theta) - 1 = 2 sinh(theta / 2)^2``."""
+    return 2 * np.arcsinh(np.sqrt((z - right) / (2 * radius)))

@@ -1,0 +1,190 @@
+"""Spectra on which a fixed contour is wrong without a word."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.linalg
+import scipy.sparse as sp
+from exact import by_expm, heat, heat_modes, relative_error, spin
+
+import bromwich as bw
+from bromwich.spectrum.enclosure import enclose
+from bromwich.spectrum.numerical_range import numerical_range
+
+METHODS = pytest.mark.parametrize("method", ["auto", "shared", "direct"])
+
+
+def with_hidden(block, n=2500, amplitude=1e-4):
+    """A heat equation beside a small block, mixed so that no structure gives the block away."""
+    size = n + len(block)
+    mix = sp.identity(size, format="lil")
+    unmix = mix.copy()
+    for k in range(len(block)):
+        mix[100 * k + 50, n + k], unmix[100 * k + 50, n + k] = 0.5, -0.5
+    x0, start = np.random.default_rng(0).random(n), np.full(len(block), amplitude)
+
+    def exact(t):
+        smooth = scipy.fft.idst(np.exp(t * heat_modes(n, 0.01)) * scipy.fft.dst(x0, 1), 1)
+        return mix @ np.r_[smooth, scipy.linalg.expm(t * block) @ start]
+
+    return bw.System(mix @ sp.block_diag([heat(n, 0.01), block]) @ unmix), exact
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        spin(0.01, 40),
+        spin(0, 3e3),
+        spin(1, 2e6),
+        spin(-8, 700),
+        np.array([[12.0]]),
+        np.kron(np.eye(2), spin(0, 900)) + np.eye(4, k=2),
+        scipy.linalg.block_diag(spin(0.1, 500), spin(0.1, 501), spin(0, 9e4)),
+    ],
+    ids=["slow", "undamped", "above_the_rest", "unstable", "growing", "defective", "several"],
+)
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_a_faint_mode_inside_a_diffusive_model(block, method):
+    system, exact = with_hidden(block)
+    solution = bw.solve(system, [0.6, 1], x0=exact(0), method=method)
+    assert relative_error(solution.x, np.column_stack([exact(0.6), exact(1)])) < 1e-8
+    assert solution.enclosure == "searched"
+    assert solution.stats.nodes < 600  # residues, not a tall contour
+
+
+@METHODS
+def test_a_stiff_spring_is_not_a_constraint(method):
+    """``x'' = u - f``, ``0 = x - 1e-10 f`` looks like index 3, but rings at 1e5."""
+    A = sp.block_diag([[[0, 1, 0], [0, 0, -1], [1, 0, -1e-10]], -sp.identity(200)])
+    E, B = sp.diags_array(np.r_[1, 1, 0, np.ones(200)]), np.eye(203)[1]
+    force = bw.solve(bw.System(A, B, E=E), 1, u=1, rtol=1e-6, method=method).x[2, 0]
+    assert force == pytest.approx(1 - np.cos(1e5), rel=1e-6)
+
+
+@METHODS
+def test_a_dense_band_of_undamped_waves(method):
+    n = 1100
+    K = heat(n) / (n + 1) ** 2 * 2500
+    frequencies = np.sqrt(-heat_modes(n) * 2500) / (n + 1)
+    bump = np.random.default_rng(1).standard_normal(n)
+    modes = scipy.fft.dst(bump, 1)
+    system = bw.System(sp.bmat([[None, sp.identity(n)], [K, None]]))
+    solution = bw.solve(system, 3, x0=np.r_[bump, np.zeros(n)], method=method)
+    waves = [np.cos(3 * frequencies), -frequencies * np.sin(3 * frequencies)]
+    assert relative_error(solution.x, scipy.fft.idst(waves * modes, 1).reshape(-1, 1)) < 1e-8
+    assert solution.enclosure == "proved"
+
+
+@pytest.mark.parametrize("damping", [0.0, -9.0])
+def test_a_mode_at_the_edge_of_a_band_that_nothing_proves(damping):
+    blocks = [spin(0.05, w) for w in np.linspace(1, 150, 1100)] + [spin(damping, 77.7)]
+    blocks = [np.diag([1, 30.0]) @ block @ np.diag([1, 1 / 30]) for block in blocks]
+    x0 = np.r_[np.ones(2200), 1e-7, 1e-7]
+    pairs = zip(blocks, x0.reshape(-1, 2), strict=True)
+    exact = np.concatenate([scipy.linalg.expm(2 * block) @ start for block, start in pairs])
+    solution = bw.solve(bw.System(sp.block_diag(blocks)), 2, x0=x0, rtol=1e-6)
+    assert relative_error(solution.x, exact[:, None]) < 1e-6
+
+
+@METHODS
+@pytest.mark.parametrize("diffusivity", [1e-2, 1e-5])
+def test_strongly_nonnormal_transport(method, diffusivity):
+    system = bw.gallery.convection_diffusion(400, diffusivity=diffusivity, velocity=1)
+    x0, times = bw.gallery.bump(400), [0.1, 0.5]
+    x = bw.solve(system, times, x0=x0, method=method).x
+    assert relative_error(x, by_expm(system.A, times, x0)) < 1e-8
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("A", "times"),
+    [
+        (-1j * np.array([[2, 1], [1, -1]]), [0, 90, 150]),
+        (np.array([[1.5, 1], [0, -4]]), [1, 40]),
+        (6 * np.eye(14, k=1) - np.eye(14), [0.5, 12]),
+        (np.eye(3, k=1), [0, 1, 1e4]),
+        (np.kron(np.eye(2), spin(0, 1)) + np.eye(4, k=2), [3, 2000]),
+        (np.zeros((2, 2)), [0, 5]),
+    ],
+    ids=["complex", "unstable", "defective", "integrators", "defective_undamped", "zero"],
+)
+def test_small_systems_against_expm(A, times, method):
+    x0 = np.ones(len(A))
+    x = bw.solve(bw.System(A), times, x0=x0, method=method).x
+    assert relative_error(x, by_expm(A, times, x0)) < 1e-8
+
+
+def test_large_complex_system():
+    n = 2100
+    x0 = np.exp(-(np.linspace(-8, 8, n) ** 2) + 3j * np.linspace(-8, 8, n))
+    exact = scipy.fft.idst(np.exp(1j * heat_modes(n, 1e-5)) * scipy.fft.dst(x0, 1), 1)
+    assert (
+        relative_error(bw.solve(bw.System(1j * heat(n, 1e-5)), 1, x0=x0).x, exact[:, None]) < 1e-8
+    )
+
+
+@METHODS
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_units_of_time_equations_and_unknowns(method, unit):
+    chain, times = bw.gallery.chain(100), np.array([0, 3, 40])
+    rng = np.random.default_rng(2)
+    rows, columns = (sp.diags_array(10 ** rng.uniform(-7, 9, 201)) for _ in range(2))
+    scaled = bw.System(rows @ chain.A @ columns, rows @ chain.B, E=unit * rows @ chain.E @ columns)
+    exact = bw.solve(chain, times[1:], u=1, rtol=1e-12).x / columns.diagonal()[:, None]
+    x = bw.solve(scaled, unit * times[1:], u=1, rtol=1e-5, method=method).x
+    assert relative_error(x, exact) < 1e-5
+
+
+@METHODS
+def test_high_index_without_finite_eigenvalues(method):
+    system, t = bw.System(np.eye(5), -np.eye(5)[4], E=np.eye(5, k=1)), np.array([0, 0.3, 7])
+    x = bw.solve(system, t, x0=np.ones(5), u=bw.signals.sine(2), rtol=1e-6, method=method).x
+    exact = [2**k * np.sin(2 * t + k * np.pi / 2) for k in range(4, -1, -1)]
+    assert relative_error(x, exact) < 1e-6
+
+
+def structured_pencil(rng, kind, n=40):
+    def gram(density):
+        factor = rng.standard_normal((n, n)) * (rng.random((n, n)) < density)
+        return factor @ factor.T
+
+    skew = rng.standard_normal((n, n)) * (rng.random((n, n)) < 0.1)
+    M = np.diag(rng.uniform(1, 3, n)) + (gram(0.05) if rng.random() < 0.5 else 0)
+    G, K = rng.standard_normal((3, n)), gram(0.1) + np.eye(n)
+    if kind == "saddle":
+        A = np.block([[skew - skew.T - K, G.T], [-2 * G, np.zeros((3, 3))]])
+        return scipy.linalg.block_diag(M, np.zeros((3, 3))), A
+    if kind == "mechanical":
+        A = np.zeros((2 * n + 3, 2 * n + 3))
+        A[:n, n:-3], A[n:-3], A[-3:, :n] = np.eye(n), np.c_[-K, -0.1 * K - 0.01 * M, G.T], G
+        return scipy.linalg.block_diag(np.eye(n), M, np.zeros((3, 3))), A
+    return M, (1 + 0.3j if kind == "complex" else 1) * (skew - K)
+
+
+@pytest.mark.parametrize("kind", ["plain", "complex", "saddle", "mechanical"])
+@pytest.mark.parametrize("seed", range(4))
+def test_enclosures_hold_the_dense_eigenvalues(kind, seed):
+    rng = np.random.default_rng(seed)
+    E, A = structured_pencil(rng, kind)
+    order = rng.permutation(len(A))
+    system = bw.System(A[order][:, order], E=E[order][:, order])
+    eigenvalues = scipy.linalg.eigvals(A, E)
+    eigenvalues = eigenvalues[np.abs(eigenvalues) < 1e3]
+    for t in (0.5, 30, 2000):
+        enclosure = enclose(system, (t, t))
+        for z in eigenvalues[eigenvalues.real * t > -36]:
+            outline, slack = enclosure.outline, 1e-9 * abs(z)
+            covered = (z.real <= outline.real + slack) & (abs(z.imag) <= outline.imag + slack)
+            assert covered.any() or np.abs(enclosure.poles - z).min() * t <= 0.25
+    bounds = numerical_range(system)
+    if bounds.half_planes:
+        assert (bounds.distance(eigenvalues) <= 1e-8).all()
+
+
+def test_a_constraint_that_does_work_proves_nothing():
+    """With the force elsewhere than the constraint, a damped chain can be unstable."""
+    chain = bw.gallery.chain(30)
+    A = chain.A.tolil()
+    A[31, 60] = 5.0
+    assert numerical_range(chain).abscissa == 0
+    assert not numerical_range(bw.System(A, E=chain.E)).half_planes
