@@ -55,7 +55,7 @@ def core_extension() -> Pybind11Extension:
     )
 
 
-def distance_extensions() -> list[Extension]:
+def cython_extensions() -> list[Extension]:
     kernels = Extension(
         "bromwich.distance._kernels",
         ["src/bromwich/distance/_kernels.pyx"],
@@ -63,10 +63,19 @@ def distance_extensions() -> list[Extension]:
         define_macros=[("CYTHON_CCOMPLEX", "0")],
         extra_compile_args=["-O3"],
     )
-    return cythonize([kernels], build_dir="build/cython")
+    lanes = Extension(
+        "bromwich.linalg._lanes",
+        ["src/bromwich/linalg/_lanes.pyx"],
+        language="c++",
+        include_dirs=["csrc"],
+        depends=["csrc/common.hpp", "csrc/lanes.hpp"],
+        # Vectors are passed only to inlined functions, so their calling convention is moot.
+        extra_compile_args=["-O3", "-std=c++17", "-fno-math-errno", "-Wno-psabi"],
+    )
+    return cythonize([kernels, lanes], build_dir="build/cython")
 
 
-extensions = [core_extension(), *distance_extensions()]
+extensions = [core_extension(), *cython_extensions()]
 for extension in extensions:
     for arguments in (extension.extra_compile_args, extension.extra_link_args):
         arguments.extend(shlex.split(os.environ.get("BROMWICH_FLAGS", "")))

@@ -6,6 +6,7 @@ import bromwich as bw
 from bromwich.linalg.backends import available_backends
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.singular import smallest_triplet
+from bromwich.linalg.singular_lanczos import eigenvalue_bounds
 
 
 def triplet_of(M, backend="auto", **options):
@@ -73,3 +74,13 @@ def test_tiny_values_keep_their_digits(n):
 def test_extreme_scales(scale, n):
     exact = 4 * np.sin(np.pi / (2 * n + 2)) ** 2
     assert triplet_of(scale * second_difference(n)).sigma / scale == pytest.approx(exact, rel=1e-8)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("outlier", [0.5, 1.01, 30.0])
+def test_eigenvalue_bounds_hold_at_every_step_and_close(is_complex, outlier):
+    values = np.r_[np.linspace(-2, 1, 4999), outlier]
+    bounds = np.array(list(eigenvalue_bounds(lambda x: values * x, 5000, is_complex, 100)))
+    assert (bounds[:, 0] <= values.max() + 1e-12).all()
+    assert (bounds[:, 1] >= values.max() - 1e-12).all()
+    assert bounds[-1, 1] < 1.05 * values.max()

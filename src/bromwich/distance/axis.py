@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 
 from bromwich._arguments import Array, as_sparse
-from bromwich.distance.bounds import SAFETY, norm_bound
+from bromwich.distance.bounds import SAFETY
 from bromwich.distance.box import Box
 from bromwich.distance.certify import obstacles
 from bromwich.distance.landscape import Point
 from bromwich.linalg.backends import HAS_SUITESPARSE
 from bromwich.linalg.pencil import Breakdown, Combination, Pencil
-from bromwich.linalg.singular import smallest_triplet
+from bromwich.linalg.singular import norm_bound, smallest_triplet
 from bromwich.linalg.singular_lanczos import length
 
 # The level, as a share of the least sigma, above which a large system's axis is proved to stay.

@@ -25,15 +25,6 @@ SAFETY = 1 - 1e-8
 _Operator = Callable[[Array], Array]
 
 
-def norm_bound(matrix: Sparse) -> float:
-    """An upper bound on the 2-norm."""
-    if matrix.nnz == 0:
-        return 0.0
-    sizes = abs(matrix)
-    by_sums = sizes.sum(axis=0).max() ** 0.5 * sizes.sum(axis=1).max() ** 0.5
-    return min(float(by_sums), length(matrix.data))
-
-
 def _scale_along(unit: Array, x: Array, factor: float) -> Array:
     """x, or each of its columns, with the part along a unit vector multiplied by `factor`."""
     return x + np.multiply.outer(unit, (factor - 1) * (unit.conj() @ x))

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich._arguments import Array, Sparse, as_number, as_sparse
-from bromwich.distance.bounds import norm_bound
 from bromwich.distance.landscape import Landscape, Point, bilinear
 from bromwich.distance.structures import Path
 from bromwich.linalg.pencil import Combination, Factorization, Pencil
+from bromwich.linalg.singular import norm_bound
 from bromwich.linalg.singular_lanczos import length
 
 _PATH_SAMPLES = 2048

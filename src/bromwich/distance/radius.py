@@ -9,7 +9,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 from bromwich._arguments import Array, as_count, as_number
 from bromwich.distance.axis import Axis
-from bromwich.distance.bounds import norm_bound
 from bromwich.distance.landscape import Landscape, Point
 from bromwich.distance.newton import Crossing
 from bromwich.distance.pointwise import landscape_of
@@ -25,6 +24,7 @@ from bromwich.distance.structures import Affine, Path, Pattern, Toeplitz
 from bromwich.errors import AccuracyError, InputError, SingularPencilError
 from bromwich.linalg.backends import as_backend
 from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.singular import norm_bound
 from bromwich.models.system import System, as_system
 
 _LARGEST_FULL_MATRIX = 2000

@@ -7,13 +7,13 @@ import numpy as np
 
 from bromwich._arguments import Array
 from bromwich.distance.ball import Ball
-from bromwich.distance.bounds import norm_bound
 from bromwich.distance.box import Curve
 from bromwich.distance.descent import MAX_STEPS, descend
 from bromwich.distance.dips import level_crossings, singular_points
 from bromwich.distance.landscape import Landscape, Point
 from bromwich.distance.newton import Crossing, find_crossing
 from bromwich.linalg.pencil import Factorization
+from bromwich.linalg.singular import norm_bound
 
 # A restart must gain this share of delta, so that it does not find the same crossing again.
 _GAIN = 1e-6

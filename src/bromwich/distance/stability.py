@@ -4,10 +4,10 @@ import numpy as np
 
 from bromwich._arguments import Array
 from bromwich.distance.axis import Axis
-from bromwich.distance.bounds import norm_bound
 from bromwich.distance.dips import singular_points
 from bromwich.errors import AccuracyError
 from bromwich.linalg.pencil import Breakdown, Pencil, pencil_of
+from bromwich.linalg.singular import norm_bound
 from bromwich.models.system import System
 from bromwich.spectrum.enclosure import enclose
 from bromwich.spectrum.search import MARGIN

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from bromwich._arguments import EPS, Array, as_sparse
+from bromwich._arguments import EPS, Array, Sparse, as_sparse
 from bromwich.errors import AccuracyError
 from bromwich.linalg.pencil import Breakdown, Combination, Factorization
 from bromwich.linalg.singular_lanczos import Ritz, largest_eigenpair, length, random_direction
 
+TOLERANCE = 1e-8
 # Up to this size the inverse costs less than the interpreter spends on a Lanczos process.
 DENSE_SIZE = 32
 _ROUGH_STEPS = 12
@@ -32,7 +33,7 @@ def smallest_triplet(
     factorization: Factorization,
     *,
     start: Array | None = None,
-    tol: float = 1e-8,
+    tol: float = TOLERANCE,
     trust_start: bool = False,
 ) -> Triplet:
     """The smallest singular value, to the relative accuracy `tol`, with its vectors.
@@ -71,6 +72,15 @@ def rough_triplet(factorization: Factorization, start: Array | None, tol: float)
         return smallest_triplet(factorization)
     sigma, ritz = _iterate(factorization, start, tol, 0.0, _ROUGH_STEPS, False)
     return _complete(factorization, ritz.vector, sigma)[0]
+
+
+def norm_bound(matrix: Sparse) -> float:
+    """An upper bound on the 2-norm."""
+    if matrix.nnz == 0:
+        return 0.0
+    sizes = abs(matrix)
+    by_sums = sizes.sum(axis=0).max() ** 0.5 * sizes.sum(axis=1).max() ** 0.5
+    return min(float(by_sums), length(matrix.data))
 
 
 def _complete(factorization: Factorization, v: Array, sigma: float) -> tuple[Triplet, float]:

@@ -10,10 +10,10 @@ from bromwich._arguments import Array, as_array, as_real_array
 from bromwich.errors import InputError
 from bromwich.executors import as_executor, remote_map
 from bromwich.linalg.backends import as_backend
-from bromwich.linalg.pencil import Breakdown, Pencil, pencil_of
-from bromwich.linalg.singular import smallest_triplet
+from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.singular_sweep import smallest_values
 from bromwich.models.system import System, as_system
-from bromwich.parallel import as_progress, as_workers, progress_bar, thread_map
+from bromwich.parallel import as_progress, as_workers, progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,28 +130,18 @@ def _sigma_min(
     if pencil.is_real:
         points = points.real + 1j * abs(points.imag)
     points, places = np.unique(points, return_inverse=True)
-    with progress_bar(progress, len(points), "point") as advance:
-
-        def evaluate(point: complex) -> float:
-            sigma = _sigma_at(pencil, point)
-            advance(1)
-            return sigma
-
-        if executor is None:
-            sigma = np.array(thread_map(evaluate, points, workers))
-        else:
-            sigma = np.array(remote_map(executor, _remote, (system, backend), points, advance))
+    if executor is None:
+        with progress_bar(progress, len(points), "point") as advance:
+            sigma = smallest_values(pencil, points, workers, advance)
+    else:
+        batches = np.array_split(points, int(len(points) ** 0.5) or 1)
+        with progress_bar(progress, len(batches), "batch") as advance:
+            parts = remote_map(executor, _remote_values, (system, backend), batches, advance)
+        sigma = np.concatenate(parts)
     if not sigma.all():
         pencil.require_regular(float(abs(points).max()) or 1.0)
     return sigma[places].reshape(z.shape)
 
 
-def _sigma_at(pencil: Pencil, z: complex) -> float:
-    try:
-        return smallest_triplet(pencil.factorize(z)).sigma
-    except Breakdown:
-        return 0.0
-
-
-def _remote(shared: tuple[System, str], z: complex) -> float:
-    return _sigma_at(pencil_of(*shared), z)
+def _remote_values(shared: tuple[System, str], points: Array) -> Array:
+    return smallest_values(pencil_of(*shared), points, 1, lambda done: None)
