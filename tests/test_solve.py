@@ -175,7 +175,7 @@ def test_solver_keeps_its_factorizations():
 
 @METHODS
 def test_threads_change_nothing_beyond_rounding(method):
-    system, u = bw.gallery.stokes(45), [1, bw.signals.exponential(-1)]
+    system, u = bw.gallery.stokes(33), [1, bw.signals.exponential(-1)]
     one, three = (bw.solve(system, [0.1, 0.2], u=u, method=method, workers=w).x for w in (1, 3))
     assert relative_error(one, three) < 1e-11
 

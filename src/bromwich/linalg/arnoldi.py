@@ -59,7 +59,7 @@ class Arnoldi:
         """The same, as it might be had each product with K been off by `noise`, relative."""
         columns = self.projection()
         sizes = np.abs(columns).max(axis=1, keepdims=True) * max(noise, EPS)
-        return columns + np.tril(sizes * np.random.default_rng(0).uniform(-1, 1, columns.shape), 1)
+        return columns + np.tril(sizes * np.random.default_rng(0).choice([-1, 1], columns.shape), 1)
 
 
 def stable_norm(values: Array) -> float:

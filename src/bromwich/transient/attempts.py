@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from bromwich.models.system import System, recalled
 from bromwich.spectrum.numerical_range import explicit_range
 from bromwich.spectrum.search import window_shift
 from bromwich.transient.forcing import Load
-from bromwich.transient.instant import add_jumps, mass_inverse
+from bromwich.transient.instant import add_dae_instants, add_ode_instants, mass_inverse
 from bromwich.transient.integration import Integrator
 from bromwich.transient.modal import modal_sums, twin_modes
 from bromwich.transient.options import Options
@@ -114,7 +115,7 @@ class Attempts:
         """The sum over the user's contour. Its estimate leaves out the error of the rule itself."""
         at_zero = [part for load in loads if (part := load.between(-1, 0))]
         later = [part for load in loads if (part := load.between(0, np.inf))]
-        plan = Plan([], [], True)
+        plan = Plan([], [], None, True)
         if at_zero:
             plan = self._plan(at_zero, effort, Limits(self.options.max_nodes))
         if later:
@@ -178,12 +179,18 @@ class Attempts:
         )
         sums = Sums(self.view, times)
         with self._timed("quadrature"):
-            if plan.instant and (inverse := mass_inverse(self.system)):
-                add_jumps(inverse, plan.instant, sums)
             integrator = Integrator(
                 route, effort.method != "direct", options.executor, options.progress
             )
             integrator.run(plan.tasks, Allowance(effort.krylov, absolute), sums)
+            for load in plan.instant:
+                if plan.circle is not None:
+                    add_dae_instants(
+                        partial(integrator.run_one, plan.circle, effort.krylov), load, sums
+                    )
+                elif inverse := mass_inverse(self.system):
+                    add_ode_instants(inverse, load, sums)
+        self.contours += [plan.circle.contour] if plan.circle else []
         self.contours += [task.rule.contour for task in plan.tasks]
         self.proved &= plan.proved
         return sums

@@ -10,6 +10,7 @@ from bromwich._arguments import Array
 from bromwich.errors import AccuracyError
 from bromwich.transient.attempts import Attempts, Effort
 from bromwich.transient.forcing import Load, Source
+from bromwich.transient.instant import with_merged_instants
 from bromwich.transient.planning import TooManyNodesError
 from bromwich.transient.remedies import Miss, Remedies, first_effort
 from bromwich.transient.sums import Sums
@@ -18,8 +19,6 @@ logger = logging.getLogger(__name__)
 
 PEAK_SHARE = 1e-4  # the default atol is this times rtol times the largest size so far
 _MAX_ATTEMPTS = 16
-# A state this far below the terms that cancel in it is zero, to working precision.
-_CANCELLED = 1e-11
 
 
 @dataclass
@@ -70,7 +69,7 @@ class Control:
                 went_dense = attempts.went_dense
                 best = _better(best, sums, missed)
                 tolerance = self._settle(best, margin)
-                tried, missed = missed, self._missed(best, margin * tolerance)
+                tried, missed = missed, Outcome(best, margin * tolerance).missed
                 if not len(missed):
                     break
                 # Times that are within tolerance by now no longer steer the effort.
@@ -79,46 +78,25 @@ class Control:
                 logger.debug("%s missed: %s", effort, miss)
                 if miss.is_below_rounding:
                     break
-                failure = None
                 effort = remedies.propose(miss, loads, went_dense)
             if effort is None:
                 break
-        if best is None or (failure is not None and not np.isfinite(best.error).all()):
+        if best is None or (failure is not None and not np.isfinite(best.sizes()[missed]).all()):
             raise AccuracyError(str(failure))
-        tolerance = self.tolerance(best)
-        best.values[self._is_at_rest(best)] = 0
-        return Outcome(best, tolerance)
+        return Outcome(best, self.tolerance(best))
 
     def tolerance(self, sums: Sums) -> Array:
         """``atol + rtol ||x||`` at each time."""
         rtol, atol = self._options.rtol, self._options.atol
         sizes = np.nan_to_num(sums.sizes(), posinf=0.0)
         peaks = np.maximum(np.maximum.accumulate(_certain(sums)), self._peaks)
-        tolerance = rtol * sizes + (PEAK_SHARE * rtol * peaks if atol is None else atol)
-        return np.where(self._is_at_rest(sums), np.maximum(tolerance, sums.error), tolerance)
-
-    def _missed(self, sums: Sums, tolerance: Array) -> Array:
-        return np.flatnonzero(~(sums.error <= tolerance) & ~self._is_at_rest(sums))
-
-    def _is_at_rest(self, sums: Sums) -> Array:
-        """Where inputs have only just begun, from rest, and all their terms cancel.
-
-        Such a state is zero, and has no size for a tolerance to be relative to.
-        """
-        at_rest = (sums.sizes() <= 3 * sums.error) & (sums.error <= _CANCELLED * sums.gross)
-        at_rest &= np.isfinite(sums.gross)
-        for load in self.loads:
-            for events in load.events:
-                at_rest[events.columns[(events.lags > 0) | (events.lowest < 0)]] = False
-            for past in load.pasts:
-                at_rest[past.columns] = False
-        return at_rest
+        return rtol * sizes + (PEAK_SHARE * rtol * peaks if atol is None else atol)
 
     def _settle(self, sums: Sums, margin: float) -> Array:
         """The tolerance, after looking for a larger earlier state wherever that could matter."""
         while True:
             tolerance = self.tolerance(sums)
-            missed = self._missed(sums, margin * tolerance)
+            missed = Outcome(sums, margin * tolerance).missed
             decayed = missed[sums.sizes()[missed] < 0.01 * sums.gross[missed]]
             if self._options.atol is not None or not len(decayed) or not self._peak_samples:
                 return tolerance
@@ -141,7 +119,7 @@ class Control:
 
 
 def _loads(sources: Sequence[Source], times: Array) -> list[Load]:
-    return [load for source in sources if (load := Load.of(source, times))]
+    return [load for source in sources if (load := with_merged_instants(Load.of(source, times)))]
 
 
 def _better(best: Sums | None, sums: Sums, positions: Array) -> Sums:

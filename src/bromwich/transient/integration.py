@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bromwich._arguments import Array
+from bromwich.contours.rules import Rule
 from bromwich.parallel import progress_bar, thread_map
 from bromwich.transient.direct import DirectJob, sweep_nodes
+from bromwich.transient.forcing import Load
 from bromwich.transient.planning import Task
 from bromwich.transient.projection import Allowance
 from bromwich.transient.shared import SharedRoute
@@ -37,6 +39,10 @@ class Integrator:
         with progress_bar(self.progress, sum(len(t.rule.signs) for t in tasks), "node") as advance:
             for task in tasks:
                 self._run_task(task, share, sums, advance)
+
+    def run_one(self, rule: Rule, relative: float, load: Load, sums: Sums) -> None:
+        """Adds one integral, to a relative error."""
+        self.run([Task(rule, [load])], Allowance(relative, np.zeros(len(sums.gross))), sums)
 
     def _run_task(
         self, task: Task, allowance: Allowance, sums: Sums, advance: Callable[[int], object]

@@ -18,6 +18,7 @@ from bromwich.models.system import System, remembered
 from bromwich.parallel import thread_map
 from bromwich.spectrum.wong import decouple
 from bromwich.transient.forcing import Events, Load
+from bromwich.transient.instant import MOST_DERIVATIVES
 from bromwich.transient.sums import Sums, View
 
 _TWIN_SAFETY = 10.0
@@ -60,7 +61,11 @@ def twin_modes(system: System, workers: int) -> Sequence[Modes] | None:
             twins = thread_map(lambda f: Modes.of(E, A, *f), [np.ones((2, n)), factors], threads)
         except (AccuracyError, SingularPencilError, np.linalg.LinAlgError):
             return None
-        return twins if len(twins[0].rates) == len(twins[1].rates) else None
+        return (
+            twins
+            if len(twins[0].rates) == len(twins[1].rates) and twins[0].index <= MOST_DERIVATIVES
+            else None
+        )
 
     return remembered(system, "modes", compute)
 
@@ -104,6 +109,8 @@ def _respond(
             span = np.abs(modes.fast_left) @ np.abs(load.vector)
             for _ in range(modes.index):
                 # w = -sum of N^k b u^(k)
+                if row_norms(fast[None]) <= 4 * EPS * row_norms(span[None]):
+                    break
                 values, weights = _value_and_derivative(events, weights)
                 states[events.columns] -= np.outer(values, modes.fast_right @ fast)
                 gross[events.columns] += np.abs(values) * (row_norms(modes.fast_right.T) @ span)
@@ -127,6 +134,8 @@ def _mode_response(rates: Array, events: Events) -> tuple[Array, Array]:
     response = np.zeros((len(rates), len(repeats)), complex)
     size = np.zeros(response.shape)
     for order, weights in enumerate(events.weights.T, start=events.lowest + 1):
+        if not weights.any() or (order > 0 and not lags.any()):
+            continue
         shape = np.exp(events.rate * lags) * lags**order * _core.phi(arguments, order)
         overflowing = arguments.real > 600
         if overflowing.any():

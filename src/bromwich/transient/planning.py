@@ -29,8 +29,11 @@ _LARGEST_EXPONENT = 700.0
 
 @dataclass(frozen=True)
 class Division:
-    """How finely to divide the lags. With `central`, a circle that many times wider than the
-    spectrum takes the short ones."""
+    """How finely to divide the lags.
+
+    With `central`, a circle that many times wider than the spectrum takes the short ones. Zero
+    rules that out, and None leaves it to the planner.
+    """
 
     demand: Demand
     ratio: float = 12.0
@@ -47,10 +50,11 @@ class Task:
 
 @dataclass(frozen=True)
 class Plan:
-    """The integrals to take. `instant` loads act on an ODE at lag 0, and need none."""
+    """The integrals to take, and the `instant` loads, at lag 0. A DAE needs `circle` for those."""
 
     tasks: list[Task]
     instant: list[Load]
+    circle: Rule | None
     proved: bool
 
 
@@ -86,7 +90,10 @@ class Planner:
         return alongside(partial(self._plan, loads, division), partial(self._prefetch, windows[0]))
 
     def _plan(self, loads: Sequence[Load], division: Division) -> Plan:
-        tasks, instant, above = self._plan_short_lags(loads, division)
+        instant = _within(loads, Window(-1, 0, 0))
+        circle = self._circle_for_instants(instant, division) if instant else None
+        loads = _within(loads, Window(0, 0, np.inf))
+        tasks, above = self._plan_short_lags(loads, division) if loads else ([], 0.0)
         nodes = sum(len(task.rule.signs) for task in tasks)
         for whole in split_lags(loads, above, division.ratio):
             for window, placement, enclosure in self._place(loads, whole, division.demand):
@@ -95,43 +102,49 @@ class Planner:
                     raise self._refusal(nodes, placement.height, window)
                 self._proved &= enclosure.proved
                 tasks += _tasks(placement, _within(loads, window), enclosure, window)
-        return Plan(tasks, instant, self._proved)
+        return Plan(tasks, instant, circle, self._proved)
 
-    def _plan_short_lags(
-        self, loads: Sequence[Load], division: Division
-    ) -> tuple[list[Task], list[Load], float]:
-        """What serves lag 0 and the lags near it, and the lag at which the windows take over."""
-        system = self._system
-        shortest, longest = lag_range(loads)
-        has_transform = any(load.has_transform for load in loads)
-        at_zero = _within(loads, Window(-1, 0, 0))
-        # Far outside the spectrum, a high index magnifies rounding; a circle never goes there.
-        is_short = not has_transform and (
-            division.central is not None
-            or (numerical_range(system) is None and shortest * survey_of(system).entry_scale < 0.2)
-        )
-        if not at_zero and not is_short:
-            return [], [], 0.0
-        if division.central is None and mass_inverse(system) is not None:
-            return [], at_zero, 0.0
-        if any(load.has_transform for load in at_zero):
+    def _circle_for_instants(self, loads: Sequence[Load], division: Division) -> Rule | None:
+        if mass_inverse(self._system) is not None:
+            return None
+        if any(load.has_transform for load in loads):
             raise AccuracyError(
                 "a transform does not tell the limit of a DAE's state at the very start of its "
                 "input; ask for a later time, or give the input as a plain function of t"
             )
-        survey, bounds = survey_of(system), numerical_range(system)
-        floors = [survey.entry_scale / 1000, 0.3 / longest if longest else 0]
-        floor = min((value for value in floors if value > 0), default=1.0)
+        # Telling the coefficients of the input's derivatives from zero takes every digit.
+        derivatives = any(events.weights[:, 1:].any() for load in loads for events in load.events)
+        digits = max(division.demand.digits, 32 if derivatives else 0)
+        radius = self._radius(survey_of(self._system).entry_scale / 1000 or 1.0)
+        return central_rule(radius * (division.central or 1), digits, self._symmetric)
+
+    def _plan_short_lags(
+        self, loads: Sequence[Load], division: Division
+    ) -> tuple[list[Task], float]:
+        """A circle for the lags too short for a DAE's other contours, and the last that it serves.
+
+        Far outside the spectrum a high index magnifies rounding, and a circle never goes there.
+        """
+        system, (shortest, longest) = self._system, lag_range(loads)
+        if division.central == 0 or any(load.has_transform for load in loads):
+            return [], 0.0
+        if division.central is None and (
+            numerical_range(system) is not None
+            or shortest * survey_of(system).entry_scale > 0.2
+            or mass_inverse(system) is not None
+        ):
+            return [], 0.0
+        floor = min(survey_of(system).entry_scale / 1000 or np.inf, 0.3 / longest)
         rates = np.concatenate([load.poles for load in loads])
-        radius = max(survey.radius(self._shifts, floor), floor, np.abs(rates).max(initial=0.0))
-        rule = central_rule(
-            radius * (division.central or 1), division.demand.digits, self._symmetric
-        )
-        last = 0.0 if has_transform else rule.contour.window[1]
-        served = _within(loads, Window(-1, 0, last))
-        if served:
-            self._proved &= bounds is not None and np.isfinite(bounds.radius)
-        return [Task(rule, served)] if served else [], [], last
+        radius = max(self._radius(floor), np.abs(rates).max(initial=0.0)) * (division.central or 1)
+        rule = central_rule(radius, division.demand.digits, self._symmetric)
+        served = _within(loads, Window(0, 0, rule.contour.window[1]))
+        return [Task(rule, served)] if served else [], rule.contour.window[1]
+
+    def _radius(self, floor: float) -> float:
+        bounds = numerical_range(self._system)
+        self._proved &= bounds is not None and bool(np.isfinite(bounds.radius))
+        return max(survey_of(self._system).radius(self._shifts, floor), floor)
 
     def _place(
         self, loads: Sequence[Load], window: Window, demand: Demand
@@ -193,8 +206,9 @@ class Planner:
         return placement
 
     def _refusal(self, nodes: int, height: float, window: Window) -> TooManyNodesError:
+        limit = self._limits.max_nodes
         return TooManyNodesError(
-            f"this needs at least {nodes:.3g} nodes, and max_nodes is {self._limits.max_nodes:.3g}: "
+            f"this needs {nodes:.3g} nodes or more, and max_nodes is {limit:.3g}: "
             f"oscillations up to {height:.3g} rad per unit time may last until t = "
             f"{window.last:.3g}. Ask for earlier times, add damping, or raise max_nodes"
         )

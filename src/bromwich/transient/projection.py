@@ -136,7 +136,9 @@ class Projection:
         part.differences += view.combine(difference, sketches)
         part.krylov += row_norms(view.combine(change, sketches))
         part.solves += 3 * row_norms(view.combine(noise, sketches))
-        part.solves += 2 * systems.noise * row_norms(view.combine(value, sketches))
+        # An error that all solves share acts like a wrong shift, for the whole time.
+        drift = 2 + 2 * part.rule.slack * part.rule.contour.window[1]
+        part.solves += drift * systems.noise * row_norms(view.combine(value, sketches))
 
 
 def sample_times(times: int) -> Array:

@@ -151,14 +151,14 @@ class Remedies:
             )
 
         if miss is None:
-            return [("central", centre(1))]
+            return [("central 1", centre(1))]
         changes: list[tuple[str, Callable[[Effort], Effort | None]]] = []
         if miss.size < 1e-3 * miss.gross:
             changes.append(("decay", follow_decay))
         if miss.errors["solves"] > miss.tolerance / 4:
             changes.append(("refine", refine))
         if mass_inverse(system) is None:
-            changes.append(("central", centre(1)))
+            changes += [(f"central {width}", centre(width)) for width in (1, 30, 1000, 0)]
         changes += [
             ("near", reshape(2.5, 1.5)),
             ("direct", lambda effort: replace(effort, method="direct")),
@@ -166,8 +166,6 @@ class Remedies:
         ]
         if miss.size < 1e-3 * miss.gross:
             changes.append(("further", reshape(1.2, 20.0)))
-        if lag_range(loads)[0] == 0:
-            changes += [("wide", centre(30)), ("wider", centre(1000))]
         return changes
 
 

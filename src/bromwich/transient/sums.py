@@ -74,7 +74,7 @@ class Sums:
     @property
     def error(self) -> Array:
         total = sum(self.errors.values(), np.zeros(len(self.values)))
-        return np.where(np.isnan(total), np.inf, total)
+        return np.fmin(total, np.inf)  # NaN gives inf
 
     def sizes(self) -> Array:
         """The norm of the state at each time; a safe lower estimate if it is not kept."""
@@ -103,6 +103,16 @@ class Sums:
         self.gross[rows] += part.gross
         for cause, error in part.errors().items():
             self.errors[cause][rows] += error
+
+    def add_mixture(self, columns: Array, weights: Array, other: "Sums") -> None:
+        """Adds combinations of the first rows of another, one for each of some times."""
+        count, sizes = weights.shape[1], np.abs(weights)
+        weights = weights.real if self.view.is_real else weights
+        self.values[columns] += weights @ other.values[:count]
+        self._sketches[columns] += weights @ other._sketches[:count]
+        self.gross[columns] += sizes @ other.gross[:count]
+        for cause in CAUSES:
+            self.errors[cause][columns] += sizes @ other.errors[cause][:count]
 
     def take(self, rows: Array, other: "Sums", chosen: Array) -> None:
         """Replaces some rows by the chosen rows of another attempt."""
