@@ -13,6 +13,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+import bromwich as bw
 from bromwich.executors import remote_map, remote_outcomes
 
 KINDS = ["threads", "processes", "dask"]
@@ -91,6 +92,30 @@ def check_data_travel_once_and_do_not_pile_up(executor):
         assert os.getpid() not in workers
         assert len({(pid, arrivals) for _, pid, arrivals, _ in rows}) == len(workers)
         assert max(alive for *_, alive in rows) == 1
+
+
+def check_sweep(executor):
+    family = bw.ParametricSystem(A=[(lambda mu: -mu[0], np.diag([1, 2]))], E=np.diag([1, 0]))
+    with pytest.raises(bw.SingularPencilError, match=r"mus\[1\] = \[0\]") as caught:
+        bw.sweep(family, [3, 0, 1], [0.5, 1], x0=[1, 0], executor=executor)
+    first, _, last = caught.value.solutions
+    np.testing.assert_allclose([first.x[0], last.x[0]], np.exp([[-1.5, -3], [-0.5, -1]]))
+    np.testing.assert_allclose(last(0.75), [np.exp(-0.75), 0])
+
+
+def check_reduce(executor):
+    family = bw.gallery.stokes_family(4)
+    model = bw.reduce(family, [(0.5, 2)], (0.1, 0.2), u=[1, 0], executor=executor)
+    remote = executor.submit(model.solve, 1.3, 0.15).result()
+    np.testing.assert_allclose(remote.x, bw.solve(family.at(1.3), 0.15, u=[1, 0]).x, atol=1e-5)
+
+
+def check_solve_and_pseudospectrum(executor):
+    system = bw.System(A=np.diag([-1.0, -2.0]))
+    solution = bw.solve(system, 1, x0=[1, 1], method="direct", executor=executor)
+    np.testing.assert_allclose(solution.x[:, 0], np.exp([-1, -2]))
+    grid = bw.pseudospectrum(system, [0, 1], [0, 2], executor=executor)
+    np.testing.assert_allclose(grid.sigma_min, abs(np.array([[1, 2], [1 + 2j, 2 + 2j]])))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,12 @@ from bromwich.distance.radius import stability_radius
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
 from bromwich.models.files.loading import load
 from bromwich.models.system import System
+from bromwich.parametric.common_contour import family_contour
 from bromwich.parametric.family import ParametricSystem
+from bromwich.parametric.model import ReducedModel
+from bromwich.parametric.reduction import reduce
+from bromwich.parametric.region import SafeRegion, safe_region
+from bromwich.parametric.sweeps import sweep
 from bromwich.spectrum.index import index
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
 from bromwich.spectrum.transfer import transfer_function
@@ -25,22 +30,28 @@ __all__ = [
     "Contour",
     "InputError",
     "ParametricSystem",
+    "ReducedModel",
+    "SafeRegion",
     "SingularPencilError",
     "Solution",
     "Solver",
     "System",
     "design_contour",
+    "family_contour",
     "gallery",
     "index",
     "load",
     "pseudospectrum",
     "quasi_weierstrass",
+    "reduce",
     "resolvent_norm",
+    "safe_region",
     "show_config",
     "signals",
     "solve",
     "stability_radius",
     "structured_distance",
     "structures",
+    "sweep",
     "transfer_function",
 ]

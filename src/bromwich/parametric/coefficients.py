@@ -23,6 +23,17 @@ class Factors(NamedTuple):
     D: Array
     E: Array
 
+    @property
+    def are_real(self) -> bool:
+        """Whether those of E, A and B are real."""
+        return not any(values.dtype.kind == "c" for values in (self.E, self.A, self.B))
+
+
+def pencil_values(factors: Factors) -> Array:
+    """The real parts of the factors of E and of A, and then their imaginary parts."""
+    values = np.concatenate([factors.E, factors.A])
+    return np.concatenate([values.real, values.imag])
+
 
 def as_parameter(name: str, value: Any) -> Array:
     """A new, read-only vector of real parameters; a number is a vector of one."""
@@ -63,10 +74,10 @@ class Coefficients:
         )
 
     @property
-    def pencil_is_affine(self) -> bool:
-        """Whether E and A are known to be affine in mu, not only in their coefficients."""
-        of_pencil = self.groups[0] + self.groups[-1]
-        return all(not callable(c) or picked_entry(c) is not None for c in of_pencil)
+    def are_affine(self) -> bool:
+        """Whether E, A and B are known to be affine in mu, not only in their coefficients."""
+        A, B, _, _, E = self.groups
+        return all(not callable(c) or picked_entry(c) is not None for c in A + B + E)
 
 
 def _value(name: str, term: int, coefficient: Coefficient, mu: Array) -> complex:
@@ -76,6 +87,8 @@ def _value(name: str, term: int, coefficient: Coefficient, mu: Array) -> complex
         result = coefficient(mu)
     except (LookupError, ArithmeticError, ValueError, TypeError) as error:
         raise _unusable(name, term, mu, f"raised {error!r}") from error
+    if isinstance(result, float) and cmath.isfinite(result):
+        return result
     array = np.asarray(result)
     if array.size != 1 or array.dtype.kind not in "biufc" or not cmath.isfinite(array.item()):
         raise _unusable(name, term, mu, f"must be one finite number, got {result!r}")

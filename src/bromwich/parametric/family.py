@@ -115,6 +115,15 @@ class Terms:
                 self._combination = Combination(self.E + self.A)
             return self._combination
 
+    @property
+    def is_real(self) -> bool:
+        """Whether the terms of E, A and B are real."""
+        return not any(term.dtype.kind == "c" for term in self.E + self.A + self.B)
+
+    def blank(self) -> System:
+        """A system with the family's states and inputs, to check arguments against."""
+        return System(sp.csc_array((self.n, self.n)), sp.csc_array((self.n, self.inputs)))
+
     def member(self, factors: Factors) -> System:
         """The system with these values of the coefficients."""
         combination = self.combination

@@ -1,0 +1,180 @@
+"""Where the eigenvalues of all members of a family lie, and contours round them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.contours.contour import Contour, both_halves
+from bromwich.contours.placement import Demand, place
+from bromwich.contours.rules import Rule
+from bromwich.errors import AccuracyError
+from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.shifts import Shifts
+from bromwich.parametric.box import Box
+from bromwich.parametric.coefficients import Factors, spell
+from bromwich.parametric.family import Terms
+from bromwich.parametric.members import Members
+from bromwich.spectrum.enclosure import Enclosure, enclose
+from bromwich.spectrum.numerical_range import NumericalRange, numerical_range
+from bromwich.spectrum.search import POLE_RADIUS, staircase
+
+_HEADROOM = 1.1  # for the members between those that were visited
+_LARGEST_GROWTH = 300.0  # of Re z * t
+PROVED_ABSCISSA = 0.5  # times 1 / t1
+
+
+class Cover:
+    """The enclosures of the members visited so far.
+
+    `values` is the box of the coefficients' values. If structure proves the spectrum real and
+    stable for all of it, no member needs a visit.
+    """
+
+    def __init__(
+        self, members: Members, values: Box, window: tuple[float, float], max_nodes: int
+    ) -> None:
+        self._members, self._window, self._max_nodes = members, window, max_nodes
+        self.proved = is_real_and_stable(members.family._terms, values, window[1])
+        self._visited: dict[tuple[float, ...], Enclosure] = {}
+
+    @property
+    def visits(self) -> int:
+        """The number of members visited."""
+        return len(self._visited)
+
+    def visit(self, mus: Array) -> Array:
+        """Takes in some members. Returns the points that bound their spectra."""
+        if self.proved:
+            return np.empty(0, complex)
+        keys = [tuple(mu.tolist()) for mu in mus]
+        new = [key for key in dict.fromkeys(keys) if key not in self._visited]
+        job = partial(enclose_member, self._window, self._max_nodes / self._window[1])
+        self._visited.update(zip(new, self._members.map(job, map(np.array, new)), strict=True))
+        return np.concatenate([bounding_points(self._visited[key]) for key in keys])
+
+    def rule(self, demand: Demand, symmetric: bool, poles: Array, covered: Array) -> Rule:
+        """One rule round every member visited, an input's `poles` and its branch points."""
+        placement = place(
+            self._union(), self._window, demand, symmetric=symmetric, poles=poles, covered=covered
+        )
+        last = self._window[1]
+        if placement.growth * last > _LARGEST_GROWTH:
+            raise AccuracyError(
+                f"no one contour can serve: {self._extreme(np.real)}the solution can grow like "
+                f"exp({placement.growth:.3g} t); narrow the bounds, or end the window earlier"
+            )
+        if placement.node_count > self._max_nodes:
+            raise AccuracyError(
+                f"no one contour can serve with fewer than {placement.node_count:.3g} nodes: "
+                f"{self._extreme(np.imag)}oscillations up to {placement.height:.3g} rad per unit "
+                f"time may last until t = {last:g}; narrow the bounds, or shorten the window"
+            )
+        return _joined(placement.rules())
+
+    def _union(self) -> Enclosure:
+        last = self._window[1]
+        if self.proved:
+            return Enclosure(np.array([PROVED_ABSCISSA / last + 0j]), np.empty(0, complex), True)
+        enclosures = list(self._visited.values())
+        # A pole that moves with mu sweeps through the places in between.
+        poles = enclosures[0].poles
+        for other in enclosures[1:]:
+            poles = poles[_near(poles, other.poles, POLE_RADIUS / last)]
+        every_pole = np.concatenate([enclosure.poles for enclosure in enclosures])
+        rests = _near(every_pole, poles, POLE_RADIUS / last)
+        points = np.concatenate([every_pole[~rests], *(each.outline for each in enclosures)])
+        x, y = points.real, np.abs(points.imag)
+        outline = staircase(np.maximum(x * _HEADROOM, x / _HEADROOM) + 1j * _HEADROOM * y)
+        return Enclosure(outline, every_pole[rests], proved=False)
+
+    def _extreme(self, part: Callable[[Array], Array]) -> str:
+        """Words that name the member whose spectrum reaches furthest in a direction."""
+        if not self._visited:
+            return ""
+        reach = {
+            key: part(bounding_points(enclosure)).max(initial=-np.inf)
+            for key, enclosure in self._visited.items()
+        }
+        return f"at mu = {spell(np.array(max(reach, key=reach.__getitem__)))}, "
+
+
+def affordable_visits(n: int, box: Box) -> int:
+    """How many random members to visit besides the landmarks: more of a small family."""
+    return min(4000 // n, 20) * min(box.dimension, 3)
+
+
+def enclose_member(
+    window: tuple[float, float], max_height: float, terms: Terms, factors: Factors
+) -> Enclosure:
+    """The enclosure of one member, which must be regular."""
+    system = terms.member(factors)
+    shifts = Shifts(pencil_of(system))
+    enclosure = enclose(system, window, shifts=shifts, max_height=max_height)
+    shifts.require_regular(1 / window[1])
+    return enclosure
+
+
+def bounding_points(enclosure: Enclosure) -> Array:
+    """Points such that a contour round them is round the enclosure."""
+    return np.concatenate([enclosure.poles, enclosure.outline, enclosure.outline.conj()])
+
+
+def misfit(contour: Contour, points: Array) -> Array:
+    """The rule's worst error for ``x' = p x``, over ``max(|exp(p t)|, 1)``, at each point p."""
+    nodes, weights = both_halves(contour)
+    times = np.geomspace(*contour.window, 4)
+    with np.errstate(all="ignore"):
+        terms = weights[:, None] * np.exp(np.outer(nodes, times))
+        exact = np.exp(np.outer(points, times))
+        errors = np.abs(1 / (nodes - points[:, None]) @ terms - exact) / np.maximum(
+            np.abs(exact), 1
+        )
+    return np.nan_to_num(errors, nan=np.inf).max(axis=1)
+
+
+def is_real_and_stable(terms: Terms, values: Box, last: float) -> bool:
+    """Whether all eigenvalues are proved real and at most ``PROVED_ABSCISSA / last``.
+
+    For Hermitian matrices, "E and aE - A are semidefinite" is a convex condition, so the corners
+    of the coefficients' box decide. The same holds on the constraints of a saddle point.
+    """
+    if not values.has_few_corners:
+        return False
+    count, structures = len(terms.E), set()
+    for corner in values.corners():
+        real, imaginary = np.split(corner, 2)
+        if imaginary.any():
+            return False
+        B, C, D = (np.ones(len(ports)) for ports in (terms.B, terms.C, terms.D))
+        system = terms.member(Factors(real[count:], B, C, D, real[:count]))
+        bounds = numerical_range(system)
+        if not isinstance(bounds, NumericalRange) or not bounds.is_real:
+            return False
+        if not bounds.prove(0.0, PROVED_ABSCISSA / last):
+            return False
+        masses = system.E.diagonal().real
+        multipliers = (masses == 0) & (system.A.diagonal() == 0)
+        if (masses < 0).any() or not pencil_of(system).is_hermitian:
+            return False
+        structures.add((bounds.pencil.n, multipliers.tobytes()))
+    return len(structures) == 1
+
+
+def _near(points: Array, others: Array, radius: float) -> Array:
+    return (np.abs(points[:, None] - others) <= radius).any(axis=1)
+
+
+def _joined(rules: list[Rule]) -> Rule:
+    """A main rule and its circles as one."""
+    main = rules[0]
+    nodes, weights, signs, tails = (
+        np.concatenate(parts)
+        for parts in zip(
+            *((r.contour.nodes, r.contour.weights, r.signs, r.tails) for r in rules), strict=True
+        )
+    )
+    contour = replace(main.contour, nodes=nodes, weights=weights)
+    return replace(main, contour=contour, signs=signs, tails=tails)

@@ -1,0 +1,122 @@
+"""What drives a family: the initial state and the inputs, as few sources with scalar histories."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from bromwich._arguments import Array, to_dense
+from bromwich.models.system import System
+from bromwich.parametric.coefficients import Factors
+from bromwich.parametric.family import Terms
+from bromwich.signals.approximation import approximate
+from bromwich.signals.parts import Mode
+from bromwich.signals.signal import Signal
+from bromwich.transient.forcing import Load, Source, sources_of
+from bromwich.transient.problem import Data
+
+# With a break of the input inside the window, lags are served down to this share of t0.
+_SHORTEST_LAG = 1e-3
+_WATCHED_BREAKS = 6
+
+
+@dataclass(frozen=True)
+class Excitation:
+    """Source s is ``[B, E x0] @ mixes[s]`` times ``signals[s]``.
+
+    `is_ode` says that the state does not jump with the input.
+    """
+
+    mixes: Array
+    signals: tuple[Signal, ...]
+    is_ode: bool
+
+    @staticmethod
+    def of(data: Data, last: float, is_ode: bool) -> "Excitation":
+        """Plain functions are replaced by piecewise polynomials up to the time `last`."""
+        signals = [
+            replace(
+                signal,
+                _records=(*signal._records, *(approximate(f, last) for f in signal._functions)),
+                _functions=(),
+            )
+            for signal in data.signals
+        ]
+        moves = data.x0 is not None and data.x0.any()
+        signals.append(Signal((Mode(1.0, power=-1),)) if moves else Signal())
+        ports = sp.eye_array(len(signals))
+        sources = sources_of(System(ports, B=ports), None, signals)
+        mixes = np.array([source.vector for source in sources]).reshape(-1, len(signals))
+        return Excitation(mixes, tuple(source.signal for source in sources), is_ode)
+
+    def vectors(self, terms: Terms, x0: Array | None) -> Array:
+        """The sources' vectors, of shape (terms of B and then of E, sources, n)."""
+        start = np.zeros(terms.n) if x0 is None else x0
+        driven = [to_dense(B @ self.mixes[:, :-1].T).T for B in terms.B]
+        return np.array(driven + [np.outer(self.mixes[:, -1], E @ start) for E in terms.E])
+
+    def is_real(self, terms: Terms, x0: Array | None) -> bool:
+        """Whether real coefficients give a real state."""
+        is_real = terms.is_real and (x0 is None or x0.dtype.kind != "c")
+        return is_real and all(signal._is_real for signal in self.signals)
+
+    def weights(self, nodes: Array, times: Array) -> tuple[Array, Array]:
+        """The factor of each source's transform at each node and time, and its gross size."""
+        pairs = [load.at(nodes, len(times)) for load in self._loads(times)]
+        return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
+
+    def singularities(self, times: Array) -> tuple[Array, Array]:
+        """The poles and the branch points of the transforms that count at these times."""
+        loads = self._loads(times)
+        return (
+            np.unique(np.concatenate([load.poles for load in loads])),
+            np.concatenate([load.branch_points for load in loads]),
+        )
+
+    def inputs(self, times: Array) -> Array:
+        """``u(t)``, of shape (inputs, times)."""
+        return self.mixes[:, :-1].T @ np.array([signal(times) for signal in self.signals])
+
+    def lag_window(self, window: tuple[float, float]) -> tuple[float, float]:
+        """The lags since a start or a break of an input that a contour has to serve."""
+        first, last = window
+        breaks = self._breaks(last)
+        shortest = max(first - breaks.max(initial=0.0), _SHORTEST_LAG * first)
+        if breaks.max(initial=0.0) >= first:
+            shortest = min(shortest, np.diff(breaks).min(initial=np.inf) / 8)
+        return max(shortest, _SHORTEST_LAG**2 * first), last
+
+    def watched_times(self, window: tuple[float, float]) -> tuple[Array, Array]:
+        """Times that stand for the window, and which of them come just after a break."""
+        first, last = window
+        count = int(np.clip(8 * np.log10(last / first), 8, 40))
+        spread = np.unique(np.r_[np.geomspace(first, last, count), np.linspace(first, last, 17)])
+        breaks, shortest = self._breaks(last), self.lag_window(window)[0]
+        chosen = np.linspace(0, len(breaks) - 1, min(len(breaks), _WATCHED_BREAKS)).round()
+        after = np.add.outer(breaks[chosen.astype(int)], shortest * 10.0 ** np.arange(4))
+        times = np.unique(np.r_[spread, after[(first < after) & (after < last)]])
+        latest = np.r_[0.0, breaks][np.searchsorted(breaks, times * (1 + 1e-12), side="right")]
+        return times, (latest > 0) & (times - latest < 0.03 * first)
+
+    def _breaks(self, last: float) -> Array:
+        breaks = [np.empty(0)]
+        for signal in self.signals:
+            breaks += [np.array([part.delay for part in signal._modes + signal._transforms])]
+            breaks += [record.breaks for record in signal._records]
+        times = np.unique(np.concatenate(breaks))
+        return times[times <= last * (1 + 1e-12)]
+
+    def _loads(self, times: Array) -> list[Load]:
+        loads = [Load.of(Source(np.ones(1), signal), times) for signal in self.signals]
+        return [_without_instants(load) for load in loads] if self.is_ode else loads
+
+
+def source_factors(factors: Factors) -> Array:
+    """The factors of the terms in `Excitation.vectors`."""
+    return np.concatenate([factors.B, factors.E])
+
+
+def _without_instants(load: Load) -> Load:
+    """Drops what has only just begun, which has not moved an ODE yet, unless it is an impulse."""
+    events = [e if e.lowest < 0 or e.lags.all() else e.chosen(e.lags > 0) for e in load.events]
+    return replace(load, events=tuple(part for part in events if len(part.columns)))

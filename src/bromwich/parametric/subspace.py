@@ -1,0 +1,104 @@
+"""The basis of a reduced model, and the family's terms projected on it, as the basis grows."""
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.shifts import Shifts
+from bromwich.parametric.coefficients import Factors
+from bromwich.parametric.family import Terms
+from bromwich.parametric.projected import Projected
+
+# The chance that so many rows understate a norm by half is about 1e-9.
+_SKETCH_ROWS = 64
+# One enrichment takes the directions down to this share of its strongest.
+_SHARE = 0.02
+_NOISE = 1e-13
+
+
+def sketch_of(n: int) -> Array:
+    """A matrix with few rows that about keeps the norm of any given vector."""
+    if n <= 2 * _SKETCH_ROWS:
+        return np.eye(n)
+    return np.random.default_rng(0).standard_normal((_SKETCH_ROWS, n)) / np.sqrt(_SKETCH_ROWS)
+
+
+class Subspace:
+    """An orthonormal basis, one vector in each row, with its `Projected` terms.
+
+    Solves with the pencil at `centre` and `shift` have at most the relative error `goal`.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        centre: Factors,
+        shift: float,
+        sources: Array,
+        is_real: bool,
+        goal: float,
+    ) -> None:
+        self._matrices, self._sources = terms.E + terms.A, sources
+        shifts = Shifts(pencil_of(terms.member(centre)))
+        self._inverse = shifts.near(shift, shift / 8, is_complex=not is_real)
+        self._is_noisy = self._inverse.refinement(goal) is not None
+        dtype = float if is_real else complex
+        self._sketch = sketch_of(terms.n)
+        self.basis = np.empty((0, terms.n), dtype)
+        self.sketches = np.empty((0, len(self._sketch)), dtype)
+        self._tests = self._preconditioned(self._sketch.astype(dtype))
+        self.projected = Projected(
+            self._inverse.shift.real,
+            np.empty((len(self._matrices), len(self._tests), 0), dtype),
+            sources @ self._tests.T,
+        )
+
+    def enrich(self, vectors: Array) -> float:
+        """Adds the main directions that the rows have outside the basis. Returns the largest."""
+        new, strength = new_directions(self.basis, vectors)
+        if not len(new):
+            return 0.0
+        tests, old = self._preconditioned(new.conj()), self.projected
+        below = np.array([(matrix.T @ tests.T).T @ self.basis.T for matrix in self._matrices])
+        self._tests, self.basis = np.r_[self._tests, tests], np.r_[self.basis, new]
+        self.sketches = np.r_[self.sketches, new @ self._sketch.T]
+        beside = np.array([self._tests @ (matrix @ new.T) for matrix in self._matrices])
+        self.projected = Projected(
+            old.shift,
+            np.concatenate([np.concatenate([old.terms, below], axis=1), beside], axis=2),
+            np.concatenate([old.sources, self._sources @ tests.T], axis=2),
+        )
+        return strength
+
+    def rotate(self, mixtures: Array) -> None:
+        """Replaces the basis by orthonormal combinations of it."""
+        sketched, tests = np.split(self._tests, [len(self._sketch)])
+        self._tests = np.r_[sketched, mixtures.conj() @ tests]
+        self.basis, self.sketches = mixtures @ self.basis, mixtures @ self.sketches
+        self.projected = self.projected.rotated(mixtures)
+
+    def _preconditioned(self, rows: Array) -> Array:
+        """``rows @ P``"""
+        scaling = self._inverse.scaling
+        solved = self._inverse.factorization.solve(
+            scaling.state(rows).conj().T, adjoint=True, check=self._is_noisy
+        )
+        return scaling.source(np.ascontiguousarray(solved.conj().T))
+
+
+def new_directions(basis: Array, vectors: Array) -> tuple[Array, float]:
+    """Orthonormal rows for the most of the vectors that is outside the basis, and its size."""
+    scale = np.abs(vectors).max(initial=0.0)
+    if scale == 0:
+        return basis[:0], 0.0
+    rest = _outside(basis, _outside(basis, vectors / scale))
+    squares, mixtures = np.linalg.eigh(rest @ rest.conj().T)
+    strengths, mixtures = np.sqrt(squares.clip(0))[::-1], mixtures[:, ::-1]
+    floor = max(_SHARE * strengths[0], _NOISE * np.linalg.norm(vectors / scale))
+    count = min(np.count_nonzero(strengths > floor), basis.shape[1] - len(basis))
+    new = (mixtures[:, :count] / strengths[:count]).conj().T @ rest
+    return np.linalg.qr(_outside(basis, new).T)[0].T, float(scale * strengths[0])
+
+
+def _outside(basis: Array, vectors: Array) -> Array:
+    return vectors - (vectors.conj() @ basis.T).conj() @ basis

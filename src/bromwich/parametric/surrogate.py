@@ -1,0 +1,80 @@
+"""The part of a reduced model whose size does not depend on n: states' coordinates and errors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.contours.rules import Rule
+from bromwich.parametric.coefficients import Factors
+from bromwich.parametric.cover import misfit
+from bromwich.parametric.projected import Projected, Small
+from bromwich.parametric.quadrature import Integral, Quadrature, Tolerance, excess
+
+SAFETY = 2.0
+# A small pencil's eigenvalue with this residual is taken for one of the full pencil.
+CREDIBLE = 1e-5
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The coordinates of the states at some times, with what their error is made of."""
+
+    small: Small
+    transforms: Array
+    residuals: Array
+    integral: Integral
+    reduction: Array
+    tolerances: Array
+
+    @cached_property
+    def errors(self) -> Array:
+        return self.reduction + self.integral.quadrature + self.integral.rounding
+
+    @cached_property
+    def excess(self) -> Array:
+        return excess(self.errors, self.tolerances)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """Projected terms on a rule. Most queries need only the first `quick_order` vectors.
+
+    `gains` are the largest ratios of error to residual that full solves have shown at each node.
+    The small pencil's eigenvalues beyond `horizon` have been seen to be artefacts.
+    """
+
+    projected: Projected
+    quick_order: int
+    rule: Rule
+    tolerance: Tolerance
+    gains: Array
+    horizon: float
+
+    @cached_property
+    def _quick(self) -> Projected:
+        return self.projected.truncated(self.quick_order)
+
+    def answer(self, factors: Factors, quadrature: Quadrature, order: int) -> Answer | None:
+        """From the first `order` vectors; None if the small problem is singular."""
+        projected = self._quick if order == self.quick_order else self.projected.truncated(order)
+        small = projected.at(factors)
+        if not small.is_solvable:
+            return None
+        coordinates, residuals = small.transforms(self.rule.contour.nodes)
+        integral = quadrature.integrate(coordinates)
+        reduction = quadrature.spread(SAFETY * self.gains * residuals)
+        return Answer(
+            small, coordinates, residuals, integral, reduction, self.tolerance(integral.sizes)
+        )
+
+    def strays(self, small: Small, credible: float = CREDIBLE) -> Array:
+        """The eigenvalues that the contour leaves out. Nothing else in an answer shows them."""
+        contour, threshold = self.rule.contour, min(self.tolerance.rtol or 1e-8, 1e-3) / 10
+        values = small.eigenvalues()
+        sizes = np.exp(np.minimum(values.real * contour.window[0], 0))
+        chosen = (sizes > threshold) & (np.abs(values) < self.horizon)
+        values, sizes = values[chosen], sizes[chosen]
+        values = values[misfit(contour, values) > np.maximum(sizes / 4, threshold)]
+        return values[small.eigenvalue_errors(values) < credible] if len(values) else values

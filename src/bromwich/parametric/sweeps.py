@@ -1,0 +1,137 @@
+"""`sweep`: one problem solved for many parameters."""
+
+from collections.abc import Generator, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bromwich._arguments import Array, as_real_array, as_times
+from bromwich.errors import AccuracyError, BromwichError, InputError
+from bromwich.executors import Outcome, remote_outcomes
+from bromwich.parallel import progress_bar
+from bromwich.parametric.coefficients import Factors, spell
+from bromwich.parametric.family import ParametricSystem, Terms, as_family
+from bromwich.parametric.members import solve_member
+from bromwich.transient.options import Options, as_options
+from bromwich.transient.problem import Data, as_data
+from bromwich.transient.solution import Solution
+
+_Shared = tuple[Terms, Data, Array, Options]
+
+
+def sweep(
+    family: ParametricSystem, mus: Any, t: Any, *, x0: Any = None, u: Any = None, **options: Any
+) -> list[Solution]:
+    """Solve a family at each of many parameters.
+
+    Parameters
+    ----------
+    family : ParametricSystem
+    mus : (count, d) array_like
+        One parameter vector in each row. A flat sequence holds the values of a single parameter.
+    t, x0, u
+        As for `solve`.
+    **options
+        Those of `solve`, from `rtol` on. The parameters are shared out among the `workers`, or
+        among those of an `executor`, which get the matrices once; `workers` then counts the
+        threads of each solve, and is 1 by default.
+
+    Returns
+    -------
+    list of Solution
+        In the order of `mus`.
+
+    Raises
+    ------
+    BromwichError
+        After all the other parameters are done, if one has failed. The error names it, and is of
+        the kind that `solve` raised. Its attribute `solutions` is the list, with None for each
+        failure; `failures` maps their positions to their exceptions.
+
+    Examples
+    --------
+    >>> import bromwich as bw
+    >>> solutions = bw.sweep(bw.gallery.stokes_family(8), [0.5, 1, 2], t=0.1, u=[1, 0])
+    >>> len(solutions)
+    3
+    """
+    family, parameters, times = as_family(family), _as_parameters(mus), as_times(t)
+    checked = as_options(**options)
+    data = as_data(family._terms.blank(), x0, u)
+    if checked.executor is None:
+        threads = max(1, min(checked.workers, len(parameters)))
+        each = checked.workers // threads
+    else:
+        each = 1 if options.get("workers") is None else checked.workers
+    shared = (
+        family._terms,
+        data,
+        times,
+        replace(checked, workers=each, executor=None, progress=False),
+    )
+
+    solutions: list[Any] = [None] * len(parameters)
+    failures: dict[int, BaseException] = {}
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress_bar(checked.progress, len(parameters), "parameter"))
+        executor = checked.executor or stack.enter_context(ThreadPoolExecutor(threads, "bromwich"))
+        outcomes = stack.enter_context(closing(_outcomes(executor, family, parameters, shared)))
+        for position, solution, error in outcomes:
+            solutions[position] = solution
+            if error is not None:
+                failures[position] = error
+            advance(1)
+    if failures:
+        raise _report(parameters, solutions, failures) from failures[min(failures)]
+    return solutions
+
+
+def _as_parameters(mus: Any) -> Array:
+    parameters = as_real_array("mus", list(mus) if isinstance(mus, Iterator) else mus)
+    if parameters.ndim == 1:
+        return parameters[:, np.newaxis]
+    if parameters.ndim != 2 or parameters.shape[1] == 0:
+        raise InputError(
+            f"mus must be a sequence of parameter vectors, got shape {parameters.shape}"
+        )
+    return parameters
+
+
+def _outcomes(
+    executor: Executor, family: ParametricSystem, parameters: Array, shared: _Shared
+) -> Generator[Outcome, None, None]:
+    # The coefficients are evaluated here, so a lambda among them never has to be pickled.
+    factors = {}
+    for position, mu in enumerate(parameters):
+        try:
+            factors[position] = family._coefficients(mu)
+        except Exception as error:
+            yield Outcome(position, None, error)
+    positions = list(factors)
+    with closing(remote_outcomes(executor, _solve, shared, factors.values())) as outcomes:
+        for outcome in outcomes:
+            yield outcome._replace(position=positions[outcome.position])
+
+
+def _solve(shared: _Shared, factors: Factors) -> Solution:
+    terms, data, times, options = shared
+    return solve_member(data, times, options, terms, factors)
+
+
+def _report(parameters: Array, solutions: list, failures: dict[int, BaseException]) -> Exception:
+    first = min(failures)
+    cause = failures[first]
+    known = isinstance(cause, BromwichError)
+    message = (
+        f"mus[{first}] = {spell(parameters[first])} failed: {cause if known else repr(cause)}. "
+        f"{len(solutions) - len(failures)} of {len(solutions)} parameters were solved; see this "
+        "error's attributes solutions and failures"
+    )
+    error: Any = (type(cause) if known else BromwichError)(message)
+    if isinstance(cause, AccuracyError):
+        error.solution = cause.solution
+    error.solutions, error.failures = solutions, dict(sorted(failures.items()))
+    return error
