@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich._arguments import Array, Sparse, as_sparse
-from bromwich.distance.bounds import SAFETY, Surroundings, norm_bound
+from bromwich.distance.bounds import SAFETY, Surroundings
 from bromwich.distance.landscape import Point
 from bromwich.linalg.pencil import Breakdown, Factorization
-from bromwich.linalg.singular import Triplet, smallest_triplet
+from bromwich.linalg.singular import Triplet, norm_bound, smallest_triplet
 from bromwich.parallel import thread_map
 from bromwich.parametric.box import Box
 from bromwich.parametric.coefficients import Factors, picked_entry
