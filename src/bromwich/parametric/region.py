@@ -1,6 +1,7 @@
 """`safe_region`: the parameters for which a contour can be kept."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from bromwich.parametric.cover import (
 )
 from bromwich.parametric.family import ParametricSystem, as_family
 from bromwich.parametric.resolvent_bound import NodeSingularValues
+from bromwich.spectrum.numerical_range import numerical_range
 
 _RESOLUTION = 2e-3  # of an edge, relative to its distance from mu0
 _MARGIN = 1.002  # the projected singular value stays this far above eps
@@ -32,6 +34,10 @@ _SAMPLES = 3  # for each parameter, checked on the full system
 _PROJECTED_SAMPLES = 60
 _MOST_ROUNDS = 60
 _PROOF_BUDGET = 200
+
+# Shares of a line at which a test is made, from mu0 outwards.
+_FINE_SCAN = np.union1d(np.arange(1, 33) / 32, 0.5 ** np.arange(16))
+_COARSE_SCAN = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])
 
 _Test = Callable[[Array], bool]
 
@@ -149,6 +155,8 @@ class _Search:
         self._family, self._centre, self._contour = family, centre, contour
         self._eps, self._values = eps, values
         self._confirmed: dict[bytes, bool] = {}
+        self._enclosed: dict[bytes, bool] = {}
+        self._is_dissipative_at_centre = self._is_dissipative(centre)
         points = self._spectrum(centre)
         lowest = values.full(centre, learn_below=np.inf)
         if lowest.sigma < eps:
@@ -220,9 +228,9 @@ class _Search:
         """The end of the safe stretch of the line from mu0 to a target."""
         for _ in range(_MOST_ROUNDS):
             target = self._last_passing(
-                target, lambda mu: self._values.projected(mu) >= self._level, 32
+                target, lambda mu: self._values.projected(mu) >= self._level, _FINE_SCAN
             )
-            target = self._last_passing(target, self._is_enclosed, 1)
+            target = self._last_passing(target, self._is_enclosed, _COARSE_SCAN)
             if self._is_safe(target):
                 return target
             # The subspace has learnt why, unless the matrix is singular there.
@@ -230,13 +238,12 @@ class _Search:
                 target = (self._centre + target) / 2
         return self._centre
 
-    def _last_passing(self, target: Array, passes: _Test, steps: int) -> Array:
-        """The point before the first failure that a scan of so many steps finds, by bisection."""
+    def _last_passing(self, target: Array, passes: _Test, shares: Array) -> Array:
+        """The point before the first failure that a scan finds, by bisection."""
 
         def at(share: float) -> Array:
             return target if share == 1 else self._centre + share * (target - self._centre)
 
-        shares = np.union1d(np.linspace(1, 0, steps, endpoint=False), 0.5 ** np.arange(steps // 2))
         good = 0.0
         for bad in shares:
             if not passes(at(bad)):
@@ -260,11 +267,24 @@ class _Search:
         return self._confirmed[key]
 
     def _is_enclosed(self, mu: Array) -> bool:
-        try:
-            points = self._spectrum(mu)
-        except (AccuracyError, SingularPencilError):
-            return False
-        return bool((misfit(self._contour, points) <= self._allowed).all())
+        key = mu.tobytes()
+        if key not in self._enclosed:
+            self._enclosed[key] = False
+            with suppress(AccuracyError, SingularPencilError):
+                if not (self._is_dissipative_at_centre and self._is_dissipative(mu) is False):
+                    errors = misfit(self._contour, self._spectrum(mu))
+                    self._enclosed[key] = bool((errors <= self._allowed).all())
+        return self._enclosed[key]
+
+    def _is_dissipative(self, mu: Array) -> bool | None:
+        """Whether a Hermitian member's numerical range ends left of the contour; else None.
+
+        Where it does not, a search for the unstable eigenvalues would be slow and of no use.
+        """
+        bounds = numerical_range(self._family.at(mu))
+        if bounds is None or not bounds.is_real:
+            return None
+        return bounds.prove(0.0, self._contour.nodes.real.max())
 
     def _spectrum(self, mu: Array) -> Array:
         family, contour = self._family, self._contour
