@@ -42,7 +42,7 @@ void rescale(T* x, Size n, double factor) {
 template <class T>
 double Operator::apply(const T* x, T* y, T* scratch) const {
   std::fill_n(scratch, n(), T(0));
-  factorization->terms().matrices().front().multiply_add(T(1), x, scratch);
+  factorization->terms().matrices().front().multiply_add(x, scratch);
   if (refinement) return factorization->refined_solve(scratch, y, false, *refinement).error;
   factorization->solve(scratch, y, false);
   return 0;

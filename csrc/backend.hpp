@@ -59,6 +59,7 @@ std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>&
 // Without an ordering, a backend finds its own.
 std::shared_ptr<Analysis> analyse_klu(std::shared_ptr<const Pattern>, const Ordering*);
 std::shared_ptr<Analysis> analyse_umfpack(std::shared_ptr<const Pattern>, const Ordering*);
+std::shared_ptr<Analysis> analyse_umfpack_unsymmetric(std::shared_ptr<const Pattern>);
 // For Hermitian matrices that are positive definite, or saddle points with such a block.
 std::shared_ptr<Analysis> analyse_cholmod(std::shared_ptr<const Pattern>, const Ordering*);
 

@@ -75,13 +75,16 @@ template <class T>
 void Terms::residual(const Complex* coefficients, bool adjoint, const T* b, const T* x,
                      T* r) const {
   std::copy(b, b + n(), r);
+  std::vector<T> product(n());
   for (std::size_t term = 0; term < matrices_.size(); ++term) {
     const T scale = -narrow<T>(coefficients[term]);
+    if (term > 0) std::fill(product.begin(), product.end(), T(0));
     if (adjoint) {
-      matrices_[term].adjoint_multiply_add(conjugate(scale), x, r);
+      matrices_[term].adjoint_multiply_add(x, product.data());
     } else {
-      matrices_[term].multiply_add(scale, x, r);
+      matrices_[term].multiply_add(x, product.data());
     }
+    add_scaled(adjoint ? conjugate(scale) : scale, product.data(), r, n());
   }
 }
 

@@ -27,27 +27,27 @@ struct Matrix {
     }
   }
 
-  // y += scale M x
+  // y += M x
   template <class T>
-  void multiply_add(T scale, const T* x, T* y) const {
+  void multiply_add(const T* x, T* y) const {
     visit<T>([&](const auto* entries) {
       for (Index j = 0; j < n; ++j) {
-        const T factor = times(scale, x[j]);
+        const T factor = x[j];
         for (Index p = starts[j]; p < starts[j + 1]; ++p) y[rows[p]] += times(entries[p], factor);
       }
     });
   }
 
-  // y += scale M^H x
+  // y += M^H x
   template <class T>
-  void adjoint_multiply_add(T scale, const T* x, T* y) const {
+  void adjoint_multiply_add(const T* x, T* y) const {
     visit<T>([&](const auto* entries) {
       for (Index j = 0; j < n; ++j) {
         T sum = 0;
         for (Index p = starts[j]; p < starts[j + 1]; ++p) {
           sum += times(conjugate(entries[p]), x[rows[p]]);
         }
-        y[j] += times(scale, sum);
+        y[j] += sum;
       }
     });
   }
@@ -74,8 +74,9 @@ class Terms {
   template <class T>
   void assemble(const Complex* coefficients, T* values) const;
 
-  // r = b - (sum of c_j M_j) x, or with the adjoint. Taken term by term, since forming the sum
-  // rounds away part of a small term.
+  // r = b - (sum of c_j M_j) x, or with the adjoint. Each term is multiplied on its own. A small
+  // one added into the partial sums of a large one would be rounded the same way at every step of
+  // a refinement, which then settles on a wrong answer.
   template <class T>
   void residual(const Complex* coefficients, bool adjoint, const T* b, const T* x, T* r) const;
 

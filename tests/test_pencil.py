@@ -66,6 +66,14 @@ def test_cholesky_solves_and_tells_definite_from_indefinite(points, dimensions):
     assert pencil.factorize(1.1 * top).backend != "cholmod"
 
 
+@pytest.mark.parametrize("z", [1e-4, 1e-9, -5e-17])
+def test_pivots_off_the_diagonal_do_not_fill_the_factors(z):
+    pencil = pencil_of(bw.gallery.chain(1000))
+    factorization, b = pencil.factorize(z), np.ones(pencil.n)
+    assert factorization.native.entries < 100 * pencil.n
+    np.testing.assert_allclose((z * pencil.E - pencil.A) @ factorization.solve(b), b)
+
+
 def test_extended_residuals_recover_what_assembly_rounds_away():
     n = 20_000
     A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc") * 2.0**28

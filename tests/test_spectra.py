@@ -114,6 +114,23 @@ def test_small_systems_against_expm(A, times, method):
     assert relative_error(x, by_expm(A, times, x0)) < 1e-8
 
 
+@pytest.mark.parametrize("frequency", [6.6488, 7.3, 11.1, 20])
+def test_an_eigenvalue_that_attains_its_bound(frequency):
+    rate, t = complex(-0.01, 3 * frequency), np.array([3.0387897, 30.387897])
+    x = bw.solve(bw.System(rate * sp.identity(3), np.ones(3)), t, u=1, method="shared").x
+    assert relative_error(x, np.tile(np.expm1(rate * t) / rate, (3, 1))) < 1e-8
+
+
+@pytest.mark.parametrize("boundary_mass", [0, 1])
+def test_boundary_values_imposed_by_their_rows_keep_the_proof(boundary_mass):
+    n = 200
+    A, E = heat(n).tolil(), (sp.identity(n) + heat(n) / (6 * (n + 1) ** 2)).tolil()
+    A[0, :2], E[0, :2] = [1 - 2 * boundary_mass, 0], [boundary_mass, 0]
+    solution = bw.solve(bw.System(A, np.ones(n), E=E), 40, u=1)
+    assert solution.enclosure == "proved"
+    assert relative_error(solution.x, -np.linalg.solve(A.toarray(), np.ones((n, 1)))) < 1e-8
+
+
 def test_large_complex_system():
     n = 2100
     x0 = np.exp(-(np.linspace(-8, 8, n) ** 2) + 3j * np.linspace(-8, 8, n))

@@ -1,5 +1,6 @@
 #include <klu.h>
 
+#include <mutex>
 #include <string>
 
 #include "../backend.hpp"
@@ -13,9 +14,14 @@ klu_common default_common() {
   return common;
 }
 
+// Pivots off the diagonal can fill the factors completely, so KLU gets this many times the forecast
+// and no way to ask for more.
+constexpr double kFillAllowance = 6;
+struct TooMuchFill : std::bad_alloc {};
+
 [[noreturn]] void fail(const klu_common& common) {
   if (common.status == KLU_SINGULAR) throw Breakdown();
-  if (common.status == KLU_OUT_OF_MEMORY || common.status == KLU_TOO_LARGE) throw std::bad_alloc();
+  if (common.status == KLU_TOO_LARGE || common.status == KLU_OUT_OF_MEMORY) throw TooMuchFill();
   throw std::runtime_error("KLU failed with status " + std::to_string(common.status));
 }
 
@@ -54,6 +60,8 @@ class KluFactor : public Factor {
       : symbolic_(std::move(symbolic)), is_complex_(values.is_complex) {
     klu_common common = default_common();
     if (strict) common.tol = 1;
+    common.initmem_amd = kFillAllowance;
+    common.memgrow = 1e30;
     numeric_ = (is_complex_ ? klu_z_factor : klu_factor)(symbolic_->starts(), symbolic_->rows(),
                                                          const_cast<double*>(values.data),
                                                          symbolic_->handle, &common);
@@ -103,12 +111,22 @@ class KluFactor : public Factor {
 class KluAnalysis : public Analysis {
  public:
   explicit KluAnalysis(std::shared_ptr<const Symbolic> symbolic) : symbolic_(std::move(symbolic)) {}
+
   std::unique_ptr<Factor> factorize(Values values, bool strict) const override {
-    return std::make_unique<KluFactor>(symbolic_, values, strict);
+    try {
+      return std::make_unique<KluFactor>(symbolic_, values, strict);
+    } catch (const TooMuchFill&) {
+      // UMFPACK's unsymmetric strategy bounds the fill whatever the pivots.
+      std::call_once(analysed_,
+                     [&] { fallback_ = analyse_umfpack_unsymmetric(symbolic_->pattern); });
+      return fallback_->factorize(values, strict);
+    }
   }
 
  private:
   std::shared_ptr<const Symbolic> symbolic_;
+  mutable std::once_flag analysed_;
+  mutable std::shared_ptr<Analysis> fallback_;
 };
 
 }  // namespace

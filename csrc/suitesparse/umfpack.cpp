@@ -57,8 +57,9 @@ class UmfpackFactor : public Factor {
 
 class UmfpackAnalysis : public Analysis {
  public:
-  UmfpackAnalysis(const Pattern& pattern, const Ordering* ordering)
+  UmfpackAnalysis(const Pattern& pattern, const Ordering* ordering, int strategy)
       : n_(pattern.n),
+        strategy_(strategy),
         starts_(pattern.starts.begin(), pattern.starts.end()),
         rows_(pattern.rows.begin(), pattern.rows.end()) {
     if (ordering) order_.assign(ordering->permutation.begin(), ordering->permutation.end());
@@ -90,7 +91,7 @@ class UmfpackAnalysis : public Analysis {
     Handle& handle = is_complex ? complex_ : real_;
     if (handle) return handle.get();
     Control control = default_control();
-    if (!order_.empty()) control[UMFPACK_STRATEGY] = UMFPACK_STRATEGY_SYMMETRIC;
+    control[UMFPACK_STRATEGY] = strategy_;
     const Long* order = order_.empty() ? nullptr : order_.data();
     // Without values UMFPACK takes the diagonal for zero and picks the unsymmetric strategy.
     const std::vector<double> ones(rows_.size() * (is_complex ? 2 : 1), 1.0);
@@ -108,6 +109,7 @@ class UmfpackAnalysis : public Analysis {
   }
 
   Long n_;
+  int strategy_;
   std::vector<Long> starts_, rows_, order_;
   mutable std::mutex mutex_;
   mutable Handle real_{nullptr, nullptr}, complex_{nullptr, nullptr};
@@ -117,7 +119,12 @@ class UmfpackAnalysis : public Analysis {
 
 std::shared_ptr<Analysis> analyse_umfpack(std::shared_ptr<const Pattern> pattern,
                                           const Ordering* ordering) {
-  return std::make_shared<UmfpackAnalysis>(*pattern, ordering);
+  const int strategy = ordering ? UMFPACK_STRATEGY_SYMMETRIC : UMFPACK_STRATEGY_AUTO;
+  return std::make_shared<UmfpackAnalysis>(*pattern, ordering, strategy);
+}
+
+std::shared_ptr<Analysis> analyse_umfpack_unsymmetric(std::shared_ptr<const Pattern> pattern) {
+  return std::make_shared<UmfpackAnalysis>(*pattern, nullptr, UMFPACK_STRATEGY_UNSYMMETRIC);
 }
 
 }  // namespace bromwich

@@ -33,7 +33,8 @@ class Grid:
         self, survey: Survey, bounds: Bounds | None, left: float, radius: float, unit: float
     ) -> None:
         self._survey, self._bounds = survey, bounds
-        self._left, self._radius, self._unit = left, radius, unit
+        # A bound can be attained, and a Ritz value then lies on either side of it.
+        self._left, self._radius, self._unit = left, 1.02 * radius + unit, unit
         reach = 2 * max(radius, unit)
         self._xs = np.r_[-_ladder(unit, -left, 1.5)[::-1], 0, _ladder(unit / 2, reach, 1.45)]
         self._xs[0] = left

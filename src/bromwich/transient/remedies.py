@@ -57,7 +57,7 @@ class Miss:
     @property
     def is_below_rounding(self) -> bool:
         """Whether not even the nearest floating-point vector could be relied on to do."""
-        return self.tolerance < EPS * self.size and self.total < 1e-3 * self.size
+        return self.tolerance < EPS * self.size and self.total < 1e-3 * self.size < np.inf
 
     def explain(self, time: float) -> str:
         cause = max(self.errors, key=lambda cause: self.errors[cause])
