@@ -186,7 +186,7 @@ def test_bad_structures_are_named(build, message):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"z": [1, 2]}, {"z": np.inf}, {"eps": -1}, {"certify": True}, {"budget": 0}]
+    "bad", [{"z": [1, 2]}, {"z": 1e308}, {"eps": -1}, {"certify": True}, {"budget": 0}]
 )
 def test_bad_arguments_are_named(bad):
     arguments = {"system": bw.System(A=-1), "z": 0, "eps": 0.1, "structure": Pattern(1)} | bad

@@ -140,6 +140,7 @@ def test_a_singular_pencil_is_refused():
         ({"re": [[1, 2]]}, "re"),
         ({"im": [np.nan]}, "im"),
         ({"system": np.eye(2)}, "system"),
+        ({"re": [1e308]}, "z"),
         ({"workers": 0}, "workers"),
         ({"backend": "lapack"}, "backend"),
     ],

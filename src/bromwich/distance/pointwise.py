@@ -18,6 +18,7 @@ from bromwich.errors import AccuracyError, InputError
 from bromwich.linalg.backends import as_backend
 from bromwich.linalg.pencil import Factorization, Pencil, pencil_of
 from bromwich.models.system import System, as_system
+from bromwich.spectrum.resolvent import require_in_range
 
 
 def structured_distance(
@@ -70,6 +71,7 @@ def structured_distance(
     point, budget = as_array("z", z), as_count("budget", budget)
     if point.ndim != 0:
         raise InputError(f"z must be one number, got shape {point.shape}")
+    require_in_range(pencil, point)
     z = complex(point)
     landscape = landscape_of(pencil, as_number("eps", eps, minimum=0), structure)
     if not isinstance(certify, bool | np.bool_):

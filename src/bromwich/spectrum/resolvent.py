@@ -10,7 +10,7 @@ from bromwich._arguments import Array, as_array, as_real_array
 from bromwich.errors import InputError
 from bromwich.executors import as_executor, remote_map
 from bromwich.linalg.backends import as_backend
-from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.pencil import Pencil, pencil_of
 from bromwich.linalg.singular_sweep import smallest_values
 from bromwich.models.system import System, as_system
 from bromwich.parallel import as_progress, as_workers, progress_bar
@@ -114,6 +114,13 @@ def pseudospectrum(
     return Pseudospectrum(re, im, _sigma_min(system, grid, backend, workers, executor, progress))
 
 
+def require_in_range(pencil: Pencil, z: Array) -> None:
+    """Refuses points at which an overflow would pass for a singular matrix."""
+    farthest = float(np.maximum(abs(z.real), abs(z.imag)).max(initial=0.0))
+    if farthest * float(abs(pencil.E.data).max(initial=0.0)) > 1e290:
+        raise InputError(f"z reaches {farthest:.3g}, where zE - A overflows; rescale time")
+
+
 def _as_axis(name: str, value: Any) -> Array:
     axis = np.atleast_1d(as_real_array(name, value))
     if axis.ndim != 1 or axis.size == 0:
@@ -127,6 +134,7 @@ def _sigma_min(
     pencil = pencil_of(system, as_backend(backend))
     workers, executor, progress = as_workers(workers), as_executor(executor), as_progress(progress)
     points = z.astype(complex).ravel()
+    require_in_range(pencil, points)
     if pencil.is_real:
         points = points.real + 1j * abs(points.imag)
     points, places = np.unique(points, return_inverse=True)
