@@ -78,6 +78,6 @@ def cython_extensions() -> list[Extension]:
 extensions = [core_extension(), *cython_extensions()]
 for extension in extensions:
     for arguments in (extension.extra_compile_args, extension.extra_link_args):
-        arguments.extend(shlex.split(os.environ.get("BROMWICH_FLAGS", "")))
+        arguments.extend(["-g0", *shlex.split(os.environ.get("BROMWICH_FLAGS", ""))])
 ParallelCompile().install()
 setup(ext_modules=extensions)

@@ -20,6 +20,7 @@ def timed(benchmark, request):
         if timing.status == "inapplicable":
             pytest.skip(timing.result)
         benchmark.extra_info.update(
+            timing.notes,
             status=timing.status,
             clock=clock,
             peak_bytes=timing.peak_bytes,

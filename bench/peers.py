@@ -157,6 +157,7 @@ def quadrature(make_factorizer, case, problem, size):
                         x[:, column] += (weight * np.exp(z * (time - delay)) * image).real
         return x
 
+    run.notes = {"nodes": sum(len(nodes) for nodes, _, _ in contours)}
     return run
 
 

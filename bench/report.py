@@ -68,10 +68,11 @@ def duration(seconds):
 def outcome(run):
     if run is None or run["status"] == "failed":
         return "failed" if run else "-"
+    nodes = f", {run['nodes']:,} nodes" if "nodes" in run else ""
     if run["status"] == "stopped":
-        return f"> {duration(run['seconds'])}"
+        return f"> {duration(run['seconds'])}{nodes}"
     error = f" ({run['error']:.0e})" if "error" in run else ""
-    return f"{duration(run['seconds'])}{error}{'' if run.get('counts', True) else ' †'}"
+    return f"{duration(run['seconds'])}{error}{'' if run.get('counts', True) else ' †'}{nodes}"
 
 
 def table(title, header, rows):
@@ -213,7 +214,7 @@ def draw(results, path):
     if not names:
         return
     picture = Figure(figsize=(12, 6), layout="constrained")
-    axes = picture.subplots(2, 4, sharey=True).ravel()
+    axes = picture.subplots(2, 4, sharex=True, sharey=True).ravel()
     handles = {}
     for ax, name in zip(axes, names, strict=False):
         runs = results.all("test_big", name=name) + results.all("test_tolerance", name=name)
@@ -230,13 +231,15 @@ def draw(results, path):
             label = "peers not shown at rtol 1e-8\nhad not finished by then"
             handles[label] = ax.axvline(min(stops), color="0.5", linestyle=":")
         ax.set(xscale="log", yscale="log", xlabel="seconds", title=f"{name}, n = {runs[0]['n']:,}")
-        ax.xaxis.set_minor_formatter("")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(labelbottom=True)
         ax.grid(alpha=0.3)
     for ax in axes[::4]:
         ax.set_ylabel("relative error")
     for ax in axes[len(names) :]:
         ax.set_axis_off()
-    axes[-1].legend(handles.values(), handles, loc="center", frameon=False)
+    labels = sorted(handles, key=lambda label: label not in LABELS.values())
+    axes[-1].legend([handles[label] for label in labels], labels, loc="center", frameon=False)
     picture.savefig(path, dpi=90)
 
 

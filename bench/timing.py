@@ -5,7 +5,7 @@ import resource
 import signal
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 SET_UP_LIMIT = 60.0  # seconds
 REPEATS, REPEAT_WITHIN = 5, 1.0  # the work is repeated until either is reached
@@ -29,6 +29,7 @@ class Timing:
     result: object = None  # or the reason why there is none
     peak_bytes: int = 0
     idle_bytes: int = 0  # of the interpreter and the libraries
+    notes: dict = field(default_factory=dict)  # the attribute `notes` of the work, if it has one
 
 
 def measure(prepare, arguments, limit, clock):
@@ -62,14 +63,15 @@ def _serve(sender, prepare, arguments, limit, clock):
     try:
         signal.setitimer(timer, SET_UP_LIMIT)
         work = prepare(*arguments)
-        sender.send(Timing("stopped", (limit,)))
+        notes = getattr(work, "notes", {})
+        sender.send(Timing("stopped", (limit,), notes=notes))
         while len(seconds) < REPEATS and sum(seconds) < REPEAT_WITHIN:
             signal.setitimer(timer, limit)
             start = now()
             result = work()
             seconds.append(now() - start)
             signal.setitimer(timer, 0)
-            sender.send(Timing("finished", tuple(seconds), result, _peak_bytes(), idle))
+            sender.send(Timing("finished", tuple(seconds), result, _peak_bytes(), idle, notes))
     except InapplicableError as error:
         sender.send(Timing("inapplicable", result=str(error)))
     except Exception as error:

@@ -9,6 +9,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 unset PYTHONPATH
+export BROMWICH_FLAGS=-O0  # these builds test the packaging, so they may as well be quick
 
 check() {
   local bin=$scratch/$1/bin kind=$1
