@@ -52,9 +52,9 @@ struct Ordering {
 
 Ordering minimum_degree(const Pattern& pattern);
 
-// An ordering of a symmetric pattern in which each multiplier follows all the unknowns that it
-// constrains. Then no pivot of a regular saddle point is zero.
-std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>& multipliers);
+// An ordering of a symmetric pattern under which no pivot of a regular saddle point is zero.
+std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>& multipliers,
+                                const std::vector<Index>& preferred);
 
 // Without an ordering, a backend finds its own.
 std::shared_ptr<Analysis> analyse_klu(std::shared_ptr<const Pattern>, const Ordering*);

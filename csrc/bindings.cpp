@@ -222,13 +222,13 @@ void bind_for_scalar(py::module_& module) {
       "vectors"_a, "weights"_a, "sums"_a.noconvert(), "workers"_a);
   module.def(
       "chebyshev_steps",
-      [](const HeldMatrix& adjoint, Exact<T> vectors, int workers) {
-        require(vectors.ndim() == 2 && vectors.shape(1) == adjoint.view.n && workers > 0,
+      [](const Recurrence& recurrence, Exact<T> vectors, int workers) {
+        require(vectors.ndim() == 2 && vectors.shape(1) == recurrence.n() && workers > 0,
                 "bad vectors");
         const Unlocked unlocked;
-        chebyshev_steps(adjoint.view, vectors.mutable_data(), vectors.shape(0), workers);
+        recurrence.advance(vectors.mutable_data(), vectors.shape(0), workers);
       },
-      "adjoint"_a, "vectors"_a.noconvert(), "workers"_a);
+      "recurrence"_a, "vectors"_a.noconvert(), "workers"_a);
   module.def(
       "row_norms",
       [](Exact<T> rows) {
@@ -262,6 +262,12 @@ void bind_matrices(py::module_& module) {
           "asymmetry",
           [](const HeldMatrix& self, double limit) { return asymmetry(self.view, limit); },
           py::call_guard<Unlocked>());
+
+  py::class_<Recurrence>(module, "Recurrence")
+      .def(py::init([](const HeldMatrix& adjoint, double damping) {
+             return Recurrence(adjoint.view, damping);
+           }),
+           py::keep_alive<1, 2>());
 
   py::class_<Pattern, std::shared_ptr<Pattern>>(module, "Pattern")
       .def_readonly("n", &Pattern::n)

@@ -3,36 +3,102 @@
 #include <atomic>
 
 namespace bromwich {
+namespace {
+
+constexpr Index kRows = Recurrence::kRows;
+
+BROMWICH_VECTORIZED void along_diagonals(const Recurrence::Diagonal* diagonals,
+                                         const Index* columns, Index count, double damping,
+                                         const double* older, const double* newer, double* next) {
+  double sums[kRows];
+  for (Index l = 0; l < kRows; ++l) sums[l] = -damping * older[l];
+  for (Index d = 0; d < count; ++d) {
+    const double* x = newer + columns[d];
+#pragma omp simd
+    for (Index l = 0; l < kRows; ++l) sums[l] += diagonals[d].values[l] * x[l];
+  }
+  for (Index l = 0; l < kRows; ++l) next[l] = sums[l];
+}
+
+}  // namespace
+
+Recurrence::Recurrence(const Matrix& adjoint, double damping)
+    : adjoint_(adjoint), damping_(damping), starts_{0} {
+  const Index n = adjoint.n, *rows = adjoint.starts;
+  diagonals_.reserve(adjoint.is_complex ? 0 : rows[n] / kRows * 9 / 8);
+  std::vector<Index> slot_of(n, -1);  // the last diagonal that began in each column
+  for (Index first = 0; first < n; first += kRows) {
+    const Index start = starts_.back();
+    bool suits = !adjoint.is_complex && first <= n - kRows;
+    const Size most = suits ? 3 * Size{rows[first + kRows] - rows[first]} / kRows : 0;
+    for (Index l = 0; l < kRows && suits; ++l) {
+      for (Index p = rows[first + l]; p < rows[first + l + 1] && suits; ++p) {
+        const Index column = adjoint.rows[p] - l, size = static_cast<Index>(columns_.size());
+        suits = column >= 0 && column <= n - kRows && size - start <= most;
+        if (!suits) break;
+        Index& slot = slot_of[column];
+        if (slot < start || slot >= size || columns_[slot] != column) {
+          slot = size;
+          columns_.push_back(column);
+          diagonals_.emplace_back();
+        }
+        diagonals_[slot].values[l] = adjoint.values[p];
+      }
+    }
+    if (!suits) {
+      columns_.resize(start);
+      diagonals_.resize(start);
+    }
+    starts_.push_back(static_cast<Index>(columns_.size()));
+  }
+}
 
 template <class T>
-void chebyshev_steps(const Matrix& adjoint, T* vectors, Size count, int workers) {
-  const Size n = adjoint.n;
-  workers = static_cast<int>(std::clamp<Size>(adjoint.starts[n] / 40'000, 1, workers));
-  // Threads claim slices of rows in order, and a slice waits for the whole step before it.
-  const Size slices = workers == 1 ? 1 : 4 * workers, tasks = (count - 2) * slices;
-  std::atomic<Size> claimed{0}, finished{0};
-  adjoint.visit<T>([&](const auto* entries) {
-    run_threads(workers, [&](int) {
-      for (Size task = claimed++; task < tasks; task = claimed++) {
-        const Size step = task / slices, slice = task % slices;
-        while (finished < step * slices) std::this_thread::yield();
-        const T* __restrict older = vectors + step * n;
-        const T* __restrict newer = older + n;
-        T* __restrict next = vectors + (step + 2) * n;
-        for (Size i = n * slice / slices, end = n * (slice + 1) / slices; i < end; ++i) {
-          T sum = -older[i];
-          for (Index p = adjoint.starts[i]; p < adjoint.starts[i + 1]; ++p) {
-            sum += times(conjugate(entries[p]), newer[adjoint.rows[p]]);
-          }
-          next[i] = sum;
+void Recurrence::advance_groups(Index first, Index last, const T* older, const T* newer,
+                                T* next) const {
+  const Index *starts = adjoint_.starts, *columns = adjoint_.rows;
+  adjoint_.visit<T>([&](const auto* entries) {
+    for (Index group = first; group < last; ++group) {
+      const Index row = group * kRows, start = starts_[group], count = starts_[group + 1] - start;
+      if constexpr (!kIsComplex<T>) {
+        if (count > 0) {
+          along_diagonals(&diagonals_[start], &columns_[start], count, damping_, older + row, newer,
+                          next + row);
+          continue;
         }
-        ++finished;
       }
-    });
+      for (Index i = row, end = row + std::min(kRows, n() - row); i < end; ++i) {
+        T sum = -damping_ * older[i];
+        for (Index p = starts[i]; p < starts[i + 1]; ++p) {
+          sum += times(conjugate(entries[p]), newer[columns[p]]);
+        }
+        next[i] = sum;
+      }
+    }
   });
 }
 
-template void chebyshev_steps(const Matrix&, double*, Size, int);
-template void chebyshev_steps(const Matrix&, Complex*, Size, int);
+template <class T>
+void Recurrence::advance(T* vectors, Size count, int workers) const {
+  const Size length = n(), groups = static_cast<Size>(starts_.size()) - 1;
+  workers = static_cast<int>(std::clamp<Size>(adjoint_.starts[length] / 60'000, 1, workers));
+  // Threads claim slices of rows in order, and a slice waits for the whole step before it.
+  const Size slices = workers, tasks = (count - 2) * slices;
+  std::atomic<Size> claimed{0}, finished{0};
+  run_threads(workers, [&](int) {
+    for (Size task = claimed++; task < tasks; task = claimed++) {
+      const Size step = task / slices, slice = task % slices;
+      while (finished < step * slices) std::this_thread::yield();
+      T* older = vectors + step * length;
+      advance_groups(static_cast<Index>(groups * slice / slices),
+                     static_cast<Index>(groups * (slice + 1) / slices), older, older + length,
+                     older + 2 * length);
+      ++finished;
+    }
+  });
+}
+
+template void Recurrence::advance(double*, Size, int) const;
+template void Recurrence::advance(Complex*, Size, int) const;
 
 }  // namespace bromwich

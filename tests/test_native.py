@@ -108,13 +108,16 @@ def test_arnoldi_relation_and_shifted_solves(dtype):
 @pytest.mark.parametrize("workers", [1, 2])
 def test_chebyshev_recurrence(dtype, workers):
     rng = np.random.default_rng(4)
-    n = 30_000
+    n = 50_003
     M = sp.diags_array([draw(rng, n - abs(k), dtype) for k in (-7, 0, 1)], offsets=(-7, 0, 1))
+    M = M + sp.coo_array((np.ones(9000), rng.integers(0, [[3000], [n]], (2, 9000))), shape=(n, n))
     vectors = draw(rng, (6, n), dtype)
     expected = list(vectors[:2].copy())
     while len(expected) < 6:
-        expected.append(M @ expected[-1] - expected[-2])
-    _core.chebyshev_steps(_core.Matrix(sp.csc_array(M.T.conj())), vectors, workers)
+        expected.append(M @ expected[-1] - 0.7 * expected[-2])
+    _core.chebyshev_steps(
+        _core.Recurrence(_core.Matrix(sp.csc_array(M.T.conj())), 0.7), vectors, workers
+    )
     np.testing.assert_allclose(vectors, expected, atol=1e-11)
 
 

@@ -130,4 +130,4 @@ def test_work_beyond_max_nodes(proved):
     else:
         A = sp.block_diag([spin(0, w) * [[1, 2], [0.5, 1]] for w in range(1, n + 1)])
     with pytest.raises(bw.AccuracyError, match="max_nodes.*rad per unit time"):
-        bw.solve(bw.System(A), 1e6, x0=np.ones(2 * n))
+        bw.solve(bw.System(A), 1e6, x0=np.ones(2 * n), method="shared")

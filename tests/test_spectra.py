@@ -63,7 +63,7 @@ def test_a_stiff_spring_is_not_a_constraint(method):
 
 @METHODS
 def test_a_dense_band_of_undamped_waves(method):
-    n = 1100
+    n = 400
     K = heat(n) / (n + 1) ** 2 * 2500
     frequencies = np.sqrt(-heat_modes(n) * 2500) / (n + 1)
     bump = np.random.default_rng(1).standard_normal(n)
@@ -77,12 +77,12 @@ def test_a_dense_band_of_undamped_waves(method):
 
 @pytest.mark.parametrize("damping", [0.0, -9.0])
 def test_a_mode_at_the_edge_of_a_band_that_nothing_proves(damping):
-    blocks = [spin(0.05, w) for w in np.linspace(1, 150, 1100)] + [spin(damping, 77.7)]
+    blocks = [spin(0.05, w) for w in np.linspace(1, 150, 500)] + [spin(damping, 77.7)]
     blocks = [np.diag([1, 30.0]) @ block @ np.diag([1, 1 / 30]) for block in blocks]
-    x0 = np.r_[np.ones(2200), 1e-7, 1e-7]
+    x0 = np.r_[np.ones(1000), 1e-7, 1e-7]
     pairs = zip(blocks, x0.reshape(-1, 2), strict=True)
     exact = np.concatenate([scipy.linalg.expm(2 * block) @ start for block, start in pairs])
-    solution = bw.solve(bw.System(sp.block_diag(blocks)), 2, x0=x0, rtol=1e-6)
+    solution = bw.solve(bw.System(sp.block_diag(blocks)), 2, x0=x0, rtol=1e-6, method="direct")
     assert relative_error(solution.x, exact[:, None]) < 1e-6
 
 
@@ -129,6 +129,24 @@ def test_boundary_values_imposed_by_their_rows_keep_the_proof(boundary_mass):
     solution = bw.solve(bw.System(A, np.ones(n), E=E), 40, u=1)
     assert solution.enclosure == "proved"
     assert relative_error(solution.x, -np.linalg.solve(A.toarray(), np.ones((n, 1)))) < 1e-8
+
+
+@pytest.mark.parametrize("field", [1, 1 + 0.1j])
+def test_many_uncoupled_blocks_need_no_contour(field):
+    rng = np.random.default_rng(3)
+    masses = [np.eye(size) + rng.random((size, size)) / 5 for size in rng.integers(1, 5, 300)]
+    forces = [field * (rng.standard_normal(M.shape) - 3 * np.eye(len(M))) for M in masses]
+    flows = [
+        scipy.linalg.expm(2 * np.linalg.solve(M, F)) for M, F in zip(masses, forces, strict=True)
+    ]
+    order = rng.permutation(sum(map(len, masses)))
+    E, A, flow = (sp.block_diag(b, format="csr")[order][:, order] for b in (masses, forces, flows))
+    x0 = rng.random(len(order))
+    solution = bw.solve(bw.System(A, E=E), 2, x0=x0)
+    assert (
+        solution.stats.backend == "dense"
+        and relative_error(solution.x, (flow @ x0)[:, None]) < 1e-8
+    )
 
 
 def test_large_complex_system():

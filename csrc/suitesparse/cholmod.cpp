@@ -195,7 +195,7 @@ class CholmodAnalysis : public Analysis {
     rows_.assign(pattern.rows.begin(), pattern.rows.end());
     const bool is_saddle = ordering.missing_diagonal > 0;
     const std::vector<Index> permutation =
-        is_saddle ? saddle_order(pattern, multipliers) : ordering.permutation;
+        is_saddle ? saddle_order(pattern, multipliers, ordering.permutation) : ordering.permutation;
     std::vector<Long> order(permutation.begin(), permutation.end());
     if (is_saddle) multipliers_ = std::move(multipliers);
 

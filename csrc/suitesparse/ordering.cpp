@@ -37,27 +37,6 @@ Ordering minimum_degree(const Pattern& pattern) {
   return ordering;
 }
 
-std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>& multipliers) {
-  const Index n = pattern.n;
-  std::vector<Index> waiting(n, 0), order;
-  for (Index j = 0; j < n; ++j) {
-    for (Index p = pattern.starts[j]; p < pattern.starts[j + 1]; ++p) {
-      waiting[pattern.rows[p]] += !multipliers[j];
-    }
-  }
-  std::vector<bool> due(n, false);
-  for (const Index j : minimum_degree(pattern).permutation) {
-    due[j] = true;
-    if (!multipliers[j] || waiting[j] == 0) order.push_back(j);
-    if (multipliers[j]) continue;
-    for (Index p = pattern.starts[j]; p < pattern.starts[j + 1]; ++p) {
-      const Index i = pattern.rows[p];
-      if (--waiting[i] == 0 && multipliers[i] && due[i]) order.push_back(i);
-    }
-  }
-  return order;
-}
-
 std::array<int, 3> suitesparse_version() {
   std::array<int, 3> version{};
   SuiteSparse_version(version.data());

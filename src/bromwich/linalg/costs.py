@@ -7,7 +7,7 @@ from bromwich.linalg.pencil import Pencil
 
 # Nanoseconds on one core.
 _PER_FACTOR_ENTRY = 3.0
-_PER_MATRIX_ENTRY = 1.3
+_PER_MATRIX_ENTRY = 1.0
 _PER_VECTOR_ENTRY = 0.8
 _PER_HESSENBERG_ENTRY = 0.6
 _PER_DENSE_FLOP = 0.05
@@ -56,7 +56,7 @@ class Costs:
         The result has `width` entries at each of the `times`.
         """
         entries = self._pencil.A.nnz
-        product = _PER_MATRIX_ENTRY * entries + 3 * _PER_VECTOR_ENTRY * self._n
+        product = _PER_MATRIX_ENTRY * entries + 2 * _PER_VECTOR_ENTRY * self._n
         small = 10_000 + 50 * nodes + times * (16 * nodes + 2 * width) * _PER_DENSE_FLOP
         cost = steps * (product / (1.5 if workers > 1 and entries > 80_000 else 1) + small)
         # No ordering is needed to see that products which cost about as much as one will win.

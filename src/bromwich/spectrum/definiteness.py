@@ -67,6 +67,8 @@ def submatrix(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
         is_run = len(indices) and (np.diff(indices) == 1).all()
         return slice(indices[0], indices[-1] + 1) if is_run else indices
 
-    block = sp.csc_array(matrix[:, key(columns)][key(rows), :], copy=False)
+    across, down = key(columns), key(rows)
+    both_runs = isinstance(across, slice) and isinstance(down, slice)
+    block = matrix[down, across] if both_runs else matrix[:, across][down, :]
     block.sort_indices()
     return block

@@ -9,7 +9,7 @@ from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts
 from bromwich.models.system import System
 from bromwich.spectrum.bounds import Bounds
-from bromwich.spectrum.numerical_range import numerical_range
+from bromwich.spectrum.numerical_range import NumericalRange, numerical_range
 from bromwich.spectrum.search import MARGIN, Search, window_shift
 from bromwich.spectrum.sounding import Sounder
 from bromwich.spectrum.survey import survey_of
@@ -59,7 +59,7 @@ def enclose(
     first, last = window
     bounds = numerical_range(system)
     proved = None if bounds is None else _prove(bounds, first, last, depth)
-    if proved is not None and proved.height * last <= _LOW:
+    if proved is not None and (proved.height * last <= _LOW or _is_transport(bounds)):
         return proved
     survey = survey_of(system)
     with survey.lock:
@@ -79,6 +79,13 @@ def slowest_decay(window: tuple[float, float], shifts: Shifts) -> float:
     return float(sounding.firm_values().real.max(initial=-np.inf)) if sounding else -np.inf
 
 
+def _is_transport(bounds: Bounds | None) -> bool:
+    """Whether the range is an ellipse, as with convection. The resolvent is then large all over
+    it, and a search would clear nothing."""
+    axes = bounds.ellipse(0) if isinstance(bounds, NumericalRange) else None
+    return axes is not None and bounds is not None and axes[1] <= 1.05 * bounds.height
+
+
 def _prove(bounds: Bounds, first: float, last: float, depth: float) -> Enclosure | None:
     """The outline that structure gives, if that reaches no further right than a search would."""
 
@@ -93,7 +100,7 @@ def _prove(bounds: Bounds, first: float, last: float, depth: float) -> Enclosure
         return Enclosure(x[:-1] + 1j * heights, np.empty(0, complex), proved=True)
 
     found = outline()
-    if found is not None and found.height * last <= _LOW:
+    if found is not None and (found.height * last <= _LOW or _is_transport(bounds)):
         return found
     slopes = [0.0] if bounds.is_real else [0.25, 0.0]
     if found is not None:

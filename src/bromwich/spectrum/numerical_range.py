@@ -55,6 +55,19 @@ class NumericalRange(Bounds):
         self.leftmost, self.height = -bounds[-2], min(self.height, bounds[-1])
         self.radius = float(np.hypot(max(abs(bounds[0]), abs(self.leftmost)), self.height))
 
+    def ellipse(self, least: float) -> tuple[float, float] | None:
+        """The half-axes of a flat ellipse that follows the range from its right end, if one does.
+
+        The major one is at least `least`.
+        """
+        major = max((self.abscissa - self.leftmost) / 2, least)
+        if not np.isfinite(major):
+            return None
+        # The ellipse reaches sqrt(major^2 + (s minor)^2) - major beyond its vertex at slope s.
+        beyond = [(s, max(a - self.abscissa, 0)) for s, a in self.half_planes if s > 0]
+        minor = max([self.height, *(np.sqrt(d * (d + 2 * major)) / s for s, d in beyond)])
+        return (major, minor) if minor < 0.95 * major else None
+
     def prove(self, slope: float, offset: float) -> bool:
         """Tries to show ``Re z + slope |Im z| <= offset``, and remembers the outcome."""
         with self._lock:
@@ -118,7 +131,9 @@ def _analyse(system: System) -> Bounds | None:
     if algebraic.all() or not ((masses.real > 0) | algebraic).all():
         return None
     is_diagonal = E.nnz == np.count_nonzero(masses) and not masses.imag.any()
-    if not is_diagonal and not (is_hermitian(E) and is_semidefinite(pencil.E)):
+    if not is_diagonal and not (
+        (pencil.is_hermitian or is_hermitian(E)) and is_semidefinite(pencil.E)
+    ):
         return None
     return NumericalRange(_without_constraints(pencil, algebraic))
 
@@ -131,7 +146,7 @@ def _with_boundary_values_uncoupled(pencil: Pencil) -> Pencil:
     others = sum(
         np.bincount(M.indices, minlength=pencil.n) - (M.diagonal() != 0) for M in pencil.terms
     )
-    alone = others == 0
+    alone = np.equal(others, 0)
     if not alone.any():
         return pencil
     masses, diagonal = pencil.E.diagonal(), pencil.A.diagonal()

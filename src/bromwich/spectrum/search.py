@@ -26,7 +26,7 @@ _MAX_SOUNDINGS = 60
 
 def window_shift(first: float, last: float) -> float:
     """The real shift that serves a window best when the spectrum hugs the negative axis."""
-    return 16 / (first**0.4 * last**0.6)
+    return 12 / (first**0.4 * last**0.6)
 
 
 class Search:

@@ -53,7 +53,8 @@ def _mass_damping_stiffness(E: Sparse, A: Sparse) -> tuple[Sparse, Sparse, Spars
     unexplained = A.nnz - len(positions) - D.nnz - K.nnz
     if len(multipliers):
         forces = submatrix(A, velocities, multipliers)
-        held = (submatrix(A, multipliers, columns) for columns in (positions, velocities))
+        rows = A[multipliers, :]
+        held = (submatrix(rows, np.arange(len(multipliers)), c) for c in (positions, velocities))
         if not any(does_no_work(forces, constraints) for constraints in held):
             return None
         unexplained -= 2 * forces.nnz

@@ -21,7 +21,7 @@ from bromwich.spectrum.search import window_shift
 from bromwich.transient.forcing import Load
 from bromwich.transient.instant import add_dae_instants, add_ode_instants, mass_inverse
 from bromwich.transient.integration import Integrator
-from bromwich.transient.modal import modal_sums, twin_modes
+from bromwich.transient.modal import falls_apart, modal_sums, twin_modes
 from bromwich.transient.options import Options
 from bromwich.transient.planning import Division, Limits, Plan, Planner, Task, TooManyNodesError
 from bromwich.transient.projection import Allowance
@@ -30,6 +30,8 @@ from bromwich.transient.sums import Sums, View
 from bromwich.transient.windows import lag_range
 
 _ALWAYS_DENSE = 128
+_ALWAYS_DENSE_IF_FULL = 400
+_MOST_MODAL_WORK = 3e6
 _QUICK_DENSE = 700
 _LARGEST_DENSE = 2000
 _SEARCH_PER_NODE = 5e5  # nanoseconds, like the other costs
@@ -92,7 +94,7 @@ class Attempts:
     def run(self, loads: Sequence[Load], times: Array, effort: Effort, absolute: Array) -> Sums:
         """The solution at increasing times. `absolute` is an error that Krylov solves may leave."""
         self.went_dense = False
-        sums = self._dense(loads, times, effort) if self.view.n <= _ALWAYS_DENSE else None
+        sums = self._dense(loads, times, effort) if self._is_plainly_dense(loads, times) else None
         if sums is not None:
             return sums
         if not loads:
@@ -129,6 +131,14 @@ class Attempts:
         sums = self._integrate(plan, times, effort, np.zeros(times))
         self.contours = [contour]
         return sums
+
+    def _is_plainly_dense(self, loads: Sequence[Load], times: Array) -> bool:
+        n = self.view.n
+        if n <= _ALWAYS_DENSE or (n <= _ALWAYS_DENSE_IF_FULL and 10 * self.system.A.nnz > n * n):
+            return True
+        work = sum(len(part.columns) for load in loads for part in load.events)
+        work += sum(len(part.record.breaks) for load in loads for part in load.pasts)
+        return n * max(work, len(times)) <= _MOST_MODAL_WORK and falls_apart(self.system)
 
     def _dense_limits(self, loads: Sequence[Load]) -> Limits:
         """The nodes beyond which the dense route is faster, the search for them included."""

@@ -6,7 +6,7 @@ the contour route takes over.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bromwich.errors import AccuracyError, SingularPencilError
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.models.system import System, remembered
 from bromwich.parallel import thread_map
-from bromwich.spectrum.wong import decouple
+from bromwich.spectrum.modes import Modes, block_modes, dense_modes, small_blocks
 from bromwich.transient.forcing import Events, Load
 from bromwich.transient.instant import MOST_DERIVATIVES
 from bromwich.transient.sums import Sums, View
@@ -26,46 +26,37 @@ _CHUNK_ENTRIES = 4_000_000
 _THREADED_SIZE = 60
 
 
-@dataclass(frozen=True)
-class Modes:
-    """``(zE - A)^{-1} = right diag(1 / (z - rates)) left - fast_right (I - zN)^{-1} fast_left``"""
+def falls_apart(system: System) -> bool:
+    """Whether the system is made of small uncoupled ones, which suit this route at any size."""
+    return _blocks(system) is not None
 
-    rates: Array
-    right: Array
-    left: Array
-    N: Array
-    fast_right: Array
-    fast_left: Array
-    index: int
 
-    @staticmethod
-    def of(E: Array, A: Array, rows: Array, columns: Array) -> "Modes":
-        """From the pencil with its rows and columns scaled."""
-        form = decouple(rows[:, None] * E * columns, rows[:, None] * A * columns)
-        S, T, slow = form.S * rows, columns[:, None] * form.T, len(form.J)
-        rates, vectors = np.linalg.eig(form.J)
-        right, left = T[:, :slow] @ vectors, np.linalg.solve(vectors, S[:slow])
-        return Modes(rates + 0j, right, left, form.N, T[:, slow:], S[slow:], form.index)
+def _blocks(system: System) -> list[Array] | None:
+    if system.A.shape[0] <= _THREADED_SIZE:
+        return None
+    return remembered(system, "blocks", lambda: small_blocks(system.E, system.A))
 
 
 def twin_modes(system: System, workers: int) -> Sequence[Modes] | None:
     """Two decompositions, kept with the system; None if the pencil defies them."""
 
     def compute() -> Sequence[Modes] | None:
-        E, A = system.E.toarray(), system.A.toarray()
-        n = len(A)
+        E, A, blocks = system.E, system.A, _blocks(system)
+        n = A.shape[0]
+        decompose = (
+            partial(block_modes, E, A, blocks)
+            if blocks
+            else partial(dense_modes, E.toarray(), A.toarray())
+        )
         # Multiples of the golden ratio spread over [1, 2) without a random generator.
         factors = 1 + (np.arange(1, 2 * n + 1) * 0.6180339887498949 % 1).reshape(2, n)
         threads = workers if n > _THREADED_SIZE else 1
         try:
-            twins = thread_map(lambda f: Modes.of(E, A, *f), [np.ones((2, n)), factors], threads)
+            first, second = thread_map(lambda f: decompose(*f), [np.ones((2, n)), factors], threads)
         except (AccuracyError, SingularPencilError, np.linalg.LinAlgError):
             return None
-        return (
-            twins
-            if len(twins[0].rates) == len(twins[1].rates) and twins[0].index <= MOST_DERIVATIVES
-            else None
-        )
+        agree = len(first.rates) == len(second.rates) and first.index <= MOST_DERIVATIVES
+        return (first, second) if agree else None
 
     return remembered(system, "modes", compute)
 
@@ -92,15 +83,16 @@ def _respond(
     modes: Modes, loads: Sequence[Load], times: Array, is_real: bool, workers: int
 ) -> tuple[Array, Array]:
     """The states, and the size that their rounding is relative to."""
-    kept = modes.rates.imag >= 0 if is_real else slice(None)
-    rates, left = modes.rates[kept], modes.left[kept]
-    right = modes.right[:, kept] * (1 + (rates.imag > 0) if is_real else 1)
+    # Of a real system's conjugate modes, one counts for both.
+    kept = np.flatnonzero((modes.rates.imag >= 0) | (not is_real))
+    rates, left, right = modes.rates[kept], modes.left[kept, :], modes.right[:, kept]
+    counts = (1 + (rates.imag > 0) * is_real)[:, None]
     amplitudes = np.zeros((len(rates), len(times)), complex)
     sizes = np.zeros(amplitudes.shape)
-    states = np.zeros((len(times), len(right)), complex)
+    states = np.zeros((len(times), right.shape[0]), complex)
     gross = np.zeros(len(times))
     for load in loads:
-        shares, spans = (left @ load.vector)[:, None], (np.abs(left) @ np.abs(load.vector))[:, None]
+        shares, spans = (left @ load.vector)[:, None], (abs(left) @ np.abs(load.vector))[:, None]
         for events in load.events:
             response, size = _mode_response(rates, events)
             amplitudes[:, events.columns] += shares * response
@@ -121,8 +113,9 @@ def _respond(
             sizes[:, past.columns] += spans * size
     # A rate is off by eps |rate|, for as long as its mode remembers.
     memory = np.minimum(times, 10 / np.maximum(-rates.real, 1e-300)[:, None])
-    gross += row_norms(right.T) @ (sizes * (1 + np.abs(rates)[:, None] * memory / 4))
-    states += amplitudes.T @ right.T
+    sizes *= counts * (1 + np.abs(rates)[:, None] * memory / 4)
+    gross += row_norms((abs(right) @ sizes).T)
+    states += (right @ (counts * amplitudes)).T
     return states.real if is_real else states, gross
 
 
