@@ -17,27 +17,27 @@ from bromwich.parametric.box import Box
 from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.family import Terms
 from bromwich.parametric.members import Members
+from bromwich.parametric.sector import common_outline
 from bromwich.spectrum.enclosure import Enclosure, enclose
-from bromwich.spectrum.numerical_range import NumericalRange, numerical_range
 from bromwich.spectrum.search import POLE_RADIUS, staircase
 
 _HEADROOM = 1.1  # for the members between those that were visited
 _LARGEST_GROWTH = 300.0  # of Re z * t
-PROVED_ABSCISSA = 0.5  # times 1 / t1
 
 
 class Cover:
     """The enclosures of the members visited so far.
 
-    `values` is the box of the coefficients' values. If structure proves the spectrum real and
-    stable for all of it, no member needs a visit.
+    `values` is the box of the coefficients' values. If structure proves an outline for all of
+    it, no member needs a visit.
     """
 
     def __init__(
         self, members: Members, values: Box, window: tuple[float, float], max_nodes: int
     ) -> None:
         self._members, self._window, self._max_nodes = members, window, max_nodes
-        self.proved = is_real_and_stable(members.family._terms, values, window[1])
+        self._outline = common_outline(members.family._terms, values, window)
+        self.proved = self._outline is not None
         self._visited: dict[tuple[float, ...], Enclosure] = {}
 
     @property
@@ -76,8 +76,8 @@ class Cover:
 
     def _union(self) -> Enclosure:
         last = self._window[1]
-        if self.proved:
-            return Enclosure(np.array([PROVED_ABSCISSA / last + 0j]), np.empty(0, complex), True)
+        if self._outline is not None:
+            return Enclosure(self._outline, np.empty(0, complex), proved=True)
         enclosures = list(self._visited.values())
         # A pole that moves with mu sweeps through the places in between.
         poles = enclosures[0].poles
@@ -133,34 +133,6 @@ def misfit(contour: Contour, points: Array) -> Array:
             np.abs(exact), 1
         )
     return np.nan_to_num(errors, nan=np.inf).max(axis=1)
-
-
-def is_real_and_stable(terms: Terms, values: Box, last: float) -> bool:
-    """Whether all eigenvalues are proved real and at most ``PROVED_ABSCISSA / last``.
-
-    For Hermitian matrices, "E and aE - A are semidefinite" is a convex condition, so the corners
-    of the coefficients' box decide. The same holds on the constraints of a saddle point.
-    """
-    if not values.has_few_corners:
-        return False
-    count, structures = len(terms.E), set()
-    for corner in values.corners():
-        real, imaginary = np.split(corner, 2)
-        if imaginary.any():
-            return False
-        B, C, D = (np.ones(len(ports)) for ports in (terms.B, terms.C, terms.D))
-        system = terms.member(Factors(real[count:], B, C, D, real[:count]))
-        bounds = numerical_range(system)
-        if not isinstance(bounds, NumericalRange) or not bounds.is_real:
-            return False
-        if not bounds.prove(0.0, PROVED_ABSCISSA / last):
-            return False
-        masses = system.E.diagonal().real
-        multipliers = (masses == 0) & (system.A.diagonal() == 0)
-        if (masses < 0).any() or not pencil_of(system).is_hermitian:
-            return False
-        structures.add((bounds.pencil.n, multipliers.tobytes()))
-    return len(structures) == 1
 
 
 def _near(points: Array, others: Array, radius: float) -> Array:

@@ -14,15 +14,14 @@ from bromwich.parallel import as_workers, serial_blas
 from bromwich.parametric.box import Box, as_box, landmarks_of
 from bromwich.parametric.coefficients import spell
 from bromwich.parametric.cover import (
-    PROVED_ABSCISSA,
     affordable_visits,
     bounding_points,
     enclose_member,
-    is_real_and_stable,
     misfit,
 )
 from bromwich.parametric.family import ParametricSystem, as_family
 from bromwich.parametric.resolvent_bound import NodeSingularValues
+from bromwich.parametric.sector import common_outline
 from bromwich.spectrum.numerical_range import numerical_range
 
 _RESOLUTION = 2e-3  # of an edge, relative to its distance from mu0
@@ -172,8 +171,7 @@ class _Search:
                 f"{points[errors.argmax()]:.4g}; design it for family.at(mu0)"
             )
         first, last = contour.window
-        self._axis = np.r_[PROVED_ABSCISSA / last, 0, -np.geomspace(0.1 / last, 100 / first, 200)]
-        along = misfit(contour, self._axis[1:])
+        along = misfit(contour, -np.r_[0, np.geomspace(0.1 / last, 100 / first, 200)])
         usual = max(errors.max(initial=1e-14), along[along < _WORST_MISFIT].max(initial=0.0))
         self._allowed = min(_DECLINE * usual, _WORST_MISFIT)
 
@@ -204,10 +202,15 @@ class _Search:
     def prove(self, box: Box) -> bool:
         """Whether both conditions can be shown for every parameter of the box."""
         coefficients, terms = self._family._coefficients, self._family._terms
-        if not coefficients.are_affine or misfit(self._contour, self._axis).max() > _WORST_MISFIT:
+        if not coefficients.are_affine:
             return False
-        values = landmarks_of(coefficients, box).values
-        if not is_real_and_stable(terms, values, self._contour.window[1]):
+        outline = common_outline(
+            terms, landmarks_of(coefficients, box).values, self._contour.window
+        )
+        if (
+            outline is None
+            or misfit(self._contour, np.r_[outline, outline.conj()]).max() > _WORST_MISFIT
+        ):
             return False
         return self._values.prove(box, self._eps, max(self._values.factorizations, _PROOF_BUDGET))
 

@@ -1,0 +1,64 @@
+"""A proof that the eigenvalues of all members lie in one sector.
+
+"E and the Hermitian parts of ``(1 +- i s)(a E - A)`` are semidefinite" is a convex condition on
+the coefficients. So it holds on their whole box if it does at the corners.
+"""
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.linalg.pencil import Pencil, pencil_of
+from bromwich.parametric.box import Box
+from bromwich.parametric.coefficients import Factors
+from bromwich.parametric.family import Terms
+from bromwich.spectrum.bounds import Bounds
+from bromwich.spectrum.numerical_range import NumericalRange, numerical_range
+
+_SLOPES = (1.0, 0.5, 0.25, 0.15, 0.08, 0.0)
+_OFFSET = 0.5  # the sector's tip, times 1 / t1
+_TALLEST = 100.0  # height times t1, without a slope
+_DEPTH = 46.0  # times 1 / t0; no contour reaches further left
+
+
+def common_outline(terms: Terms, values: Box, window: tuple[float, float]) -> Array | None:
+    """A proved outline for every member whose `pencil_values` lie in a box, if there is one."""
+    first, last = window
+    bounds = _common_bounds(terms, values, last)
+    if bounds is None:
+        return None
+    x = _OFFSET / last - np.r_[0, np.geomspace(0.1 / last, _DEPTH / first, 100)]
+    return x[:-1] + 1j * bounds.height_at(x[1:])
+
+
+def _common_bounds(terms: Terms, values: Box, last: float) -> Bounds | None:
+    if not values.has_few_corners:
+        return None
+    slopes, height, reference = list(_SLOPES), 0.0, None
+    for corner in values.corners():
+        real, imaginary = np.split(corner, 2)
+        E, A = np.split(real + 1j * imaginary if imaginary.any() else real, [len(terms.E)])
+        B, C, D = (np.ones(len(ports)) for ports in (terms.B, terms.C, terms.D))
+        system = terms.member(Factors(A, B, C, D, E))
+        bounds, whole = numerical_range(system), pencil_of(system)
+        if not isinstance(bounds, NumericalRange) or (whole.E.diagonal().real < 0).any():
+            return None
+        reference = reference or (whole, bounds.pencil)
+        if not _drop_the_same(*reference, whole, bounds.pencil):
+            return None
+        height = max(height, bounds.height)
+        while slopes and not bounds.prove(0.0 if bounds.is_real else slopes[0], _OFFSET / last):
+            slopes.pop(0)
+        if not slopes or (slopes[0] == 0 and height * last > _TALLEST):
+            return None
+    return Bounds([(slopes[0], _OFFSET / last)], height)
+
+
+def _drop_the_same(whole: Pencil, kept: Pencil, other: Pencil, other_kept: Pencil) -> bool:
+    """Whether what two members' proofs leave out, such as constraints, does not depend on mu."""
+    if kept.n != other_kept.n:
+        return False
+    terms = zip(whole.terms, kept.terms, other.terms, other_kept.terms, strict=True)
+    if kept.n == whole.n:
+        return all(((a - b) != (c - d)).nnz == 0 for a, b, c, d in terms)
+    multipliers = [(p.E.diagonal() == 0) & (p.A.diagonal() == 0) for p in (whole, other)]
+    return np.array_equal(*multipliers) and all((a - c).nnz == (b - d).nnz for a, b, c, d in terms)
