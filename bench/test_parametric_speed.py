@@ -56,14 +56,15 @@ def microthruster():
     return bw.ParametricSystem(A, B, C, E=E), [(1, 1e4)] * 3, (1, 10), 1, 1e-5
 
 
-TARGETED = [stokes, thermal_block, anemometer]
+TARGETED = {"stokes": stokes, "thermal_block": thermal_block, "anemometer": anemometer}
+CASES = TARGETED | {"microthruster": microthruster}
 
 
 @cache
 def measure(case, clock):
     """The seconds of each query, and the figures."""
     now = CLOCKS[clock][0]
-    family, bounds, window, u, rtol = case()
+    family, bounds, window, u, rtol = CASES[case]()
     t, (low, high) = np.geomspace(*window, 4), np.transpose(bounds)
     start = now()
     model = bw.reduce(family, bounds, window, u=u, rtol=rtol)
@@ -100,7 +101,7 @@ def record(benchmark, clock, seconds, figures):
 
 
 @pytest.mark.benchmark(timer=replay)
-@pytest.mark.parametrize("case", [*TARGETED, microthruster], ids=lambda case: case.__name__)
+@pytest.mark.parametrize("case", CASES)
 def test_reduced_query(benchmark, request, case):
     clock = request.config.getoption("clock")
     record(benchmark, clock, *measure(case, clock))

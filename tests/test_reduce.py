@@ -13,6 +13,8 @@ from scipy.linalg import expm
 
 import bromwich as bw
 from bromwich import gallery, signals
+from bromwich.parametric.box import as_box, landmarks_of
+from bromwich.parametric.sector import common_outline
 
 SAVED = Path(__file__).parent / "data" / "reduced_model_v1.npz"
 
@@ -158,6 +160,7 @@ def test_an_eigenvalue_beyond_the_contour_is_refused():
     model = bw.reduce(oscillator(itemgetter(0)), [(0, 1)], (1, 2), x0=[1, 0])
     box, values = model._contents.box, model._contents.values
     wider = {
+        "proved": False,
         "box": replace(box, upper=500 * box.upper),
         "values": replace(values, upper=np.where(values.upper > 0, 500, 1) * values.upper),
     }
@@ -169,6 +172,27 @@ def test_an_eigenvalue_beyond_the_contour_is_refused():
         except bw.AccuracyError as error:
             refusals.append(str(error))
     assert "outside the model's contour" in refusals[-1] and len(refusals) < 38
+
+
+def test_a_convective_family_is_proved_to_lie_in_a_sector():
+    family, bounds = gallery.convection_diffusion_family(40), [(0.05, 0.2), (0, 2)]
+    values = landmarks_of(family._coefficients, as_box(bounds)).values
+    outline = common_outline(family._terms, values, (0.1, 1))
+    for mu in draws(bounds, 10):
+        z = np.linalg.eigvals(family.at(mu).A.toarray())[:, None]
+        covered = ((z.real <= outline.real) & (abs(z.imag) <= outline.imag)).any(axis=1)
+        assert covered.all()
+
+
+def test_stable_corners_do_not_prove_an_unstable_middle():
+    """Both ends are triangular and stable; the members in between are not."""
+    A = [(1, [[-1, 10], [0, -1]]), (itemgetter(0), [[0, -10], [10, 0]])]
+    family = bw.ParametricSystem(A=A, B=[1, 1], E=np.diag([1.0, 2.0]))
+    model = bw.reduce(family, [(0, 1)], (0.5, 1), u=1)
+    for mu in np.linspace(0, 1, 7):
+        solution = model.solve(mu, [0.5, 1])
+        assert_within(solution, exact_ode(family.at(mu), [0.5, 1], [0, 0], [1]), 1e-5)
+        assert solution.enclosure == "searched"
 
 
 def test_a_box_that_no_contour_serves():

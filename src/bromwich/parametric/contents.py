@@ -21,7 +21,7 @@ from bromwich.parametric.coefficients import Coefficient, Coefficients, picked_e
 from bromwich.parametric.excitation import Excitation
 from bromwich.parametric.projected import Projected
 from bromwich.parametric.quadrature import Tolerance
-from bromwich.parametric.surrogate import Surrogate
+from bromwich.parametric.surrogate import Effort, Surrogate
 from bromwich.signals.parts import Mode, Record
 from bromwich.signals.signal import Signal, as_scalar
 
@@ -146,10 +146,10 @@ def _content_arrays(contents: Contents) -> dict[str, Any]:
     surrogate, excitation = contents.surrogate, contents.excitation
     rule, tolerance = surrogate.rule, surrogate.tolerance
     arrays = {
-        "shift": surrogate.projected.shift,
+        "shift": rule.shift.real,
         "terms": surrogate.projected.terms,
         "sources": surrogate.projected.sources,
-        "quick_order": surrogate.quick_order,
+        "efforts": [surrogate.quick, surrogate.full],
         "nodes": rule.contour.nodes,
         "weights": rule.contour.weights,
         "lags": rule.contour.window,
@@ -206,8 +206,9 @@ def _contents(arrays: Mapping[str, Array]) -> Contents:
         arrays["nodes"], arrays["weights"], pair("lags"), number("symmetric"), number("shape")
     )
     surrogate = Surrogate(
-        Projected(number("shift"), arrays["terms"], arrays["sources"]),
-        number("quick_order"),
+        Projected(arrays["terms"], arrays["sources"]),
+        Effort(*arrays["efforts"][0].tolist()),
+        Effort(*arrays["efforts"][1].tolist()),
         Rule(contour, arrays["signs"], arrays["tails"], number("shift"), 0.0),
         Tolerance(number("rtol"), number("atol") if "atol" in arrays else None, number("start")),
         arrays["gains"],
@@ -234,7 +235,8 @@ def _check_shapes(contents: Contents, term_counts: Array) -> None:
     count, rows, order = projected.terms.shape
     per_node = (rule.contour.weights, rule.signs, rule.tails, surrogate.gains)
     agreements = [
-        count == E + A and rows > order >= surrogate.quick_order > 0,
+        count == E + A and rows > order == surrogate.full.order >= surrogate.quick.order,
+        min(*surrogate.quick, *surrogate.full) > 0,
         projected.sources.shape == (B + E, len(contents.excitation.signals), rows),
         all(values.shape == rule.contour.nodes.shape for values in per_node),
         contents.values.lower.shape == (2 * count,),

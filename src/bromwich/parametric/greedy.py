@@ -4,6 +4,7 @@ import logging
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from bromwich.parametric.members import Members
 from bromwich.parametric.quadrature import Quadrature, Tolerance, excess
 from bromwich.parametric.snapshots import Snapshot, SnapshotJob, shown_gains
 from bromwich.parametric.subspace import Subspace
-from bromwich.parametric.surrogate import CREDIBLE, Surrogate
+from bromwich.parametric.surrogate import CREDIBLE, Effort, Surrogate
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ logger = logging.getLogger(__name__)
 # and the part of it that the quadrature may use.
 _TARGET = 0.25
 _RULE_TARGET = 0.08
-_QUICK_SHARE = 0.9
+_QUICK_MISSES = 0.05
 _CANDIDATES = 24
 _SPOT_CHECKS = 4
 _REMOTE_BATCH = 4
@@ -62,7 +63,8 @@ class Trainer:
 
         relative = float(np.clip(tolerance.rtol or 1e-6, 1e-14, 1e-2))
         self._demand, self._accuracy = Demand(np.log(1 / relative) + 4), 1e-3 * relative
-        self._horizon, self._quick_order = np.inf, _LARGEST_ORDER
+        self._horizon, self._steps = np.inf, 1
+        self._quick: Effort | None = None
         self.cover = Cover(members, landmarks.values, excitation.lag_window(window), _MOST_NODES)
         terms = members.family._terms
         self.cover.visit(self._pool[: len(self._checkpoints) + affordable_visits(terms.n, box)])
@@ -76,8 +78,11 @@ class Trainer:
     @property
     def surrogate(self) -> Surrogate:
         projected = self.subspace.projected
-        quick = min(self._quick_order, projected.order)
-        return Surrogate(projected, quick, self._rule, self._tolerance, self._gains, self._horizon)
+        full = Effort(projected.order, self._steps)
+        quick = self._quick or full
+        return Surrogate(
+            projected, quick, full, self._rule, self._tolerance, self._gains, self._horizon
+        )
 
     @property
     def watched_times(self) -> Array:
@@ -116,10 +121,10 @@ class Trainer:
         self._references: list[tuple[Array, Snapshot]] = []
         logger.debug("%s for %s", self._rule.contour, self._demand)
 
-    def _excess(self, index: int, order: int) -> float:
-        """The worst estimate at a point of the pool, in units of the tolerance."""
-        factors = self._factors[index]
-        answer = self.surrogate.answer(factors, self._quadrature, order) if order else None
+    def _excess(self, surrogate: Surrogate, index: int) -> float:
+        """The worst estimate of a quick answer at a point of the pool, over the tolerance."""
+        factors, effort = self._factors[index], surrogate.quick
+        answer = surrogate.answer(factors, self._quadrature, effort) if effort.order else None
         return np.inf if answer is None else answer.excess[self._watched].max(initial=0.0)
 
     def _sort_basis(self, points: int) -> None:
@@ -127,7 +132,7 @@ class Trainer:
         order, surrogate = len(self.subspace.basis), self.surrogate
         gram = np.zeros((order, order), complex)
         for factors in self._factors[:points]:
-            answer = surrogate.answer(factors, self._quadrature, order)
+            answer = surrogate.answer(factors, self._quadrature, surrogate.full)
             assert answer is not None  # the point is on target
             weights = self._quadrature.importance(answer.tolerances, self._watched) * self._gains
             rows = (weights[..., None] * answer.transforms).reshape(-1, order)
@@ -136,11 +141,16 @@ class Trainer:
         self.subspace.rotate(mixtures.T[::-1])
         typical = range(min(len(self._checkpoints), points - 1), points)
 
-        def serves_most(size: int) -> bool:
-            return sum(self._excess(j, size) <= 1 for j in typical) >= _QUICK_SHARE * len(typical)
+        def serves_most(effort: Effort) -> bool:
+            trial = replace(self.surrogate, quick=effort)
+            misses = (j for j in typical if self._excess(trial, j) > 1)
+            return next(islice(misses, int(_QUICK_MISSES * len(typical)), None), None) is None
 
-        self._quick_order = bisect_left(range(order), True, key=serves_most)
-        logger.debug("order %d serves most queries", self._quick_order)
+        steps = self._steps
+        order = bisect_left(range(order), True, 1, key=lambda k: serves_most(Effort(k, steps)))
+        steps = bisect_left(range(steps), True, 1, key=lambda k: serves_most(Effort(order, k)))
+        self._quick = Effort(order, steps + 2)
+        logger.debug("%s serves most queries", self._quick)
 
     def _worst(self, points: int, batch: int) -> Array:
         """Some of the worst among the first points; none only if all are on target.
@@ -148,9 +158,9 @@ class Trainer:
         Estimates mostly fall as the basis grows, so the last ones say where to look first.
         """
         order = np.argsort(-self._last_excess[:points], kind="stable")
-        largest = 0.0
+        largest, surrogate = 0.0, replace(self.surrogate, quick=self.surrogate.full)
         for done, index in enumerate(order, start=1):
-            self._last_excess[index] = self._excess(index, len(self.subspace.basis))
+            self._last_excess[index] = self._excess(surrogate, index)
             largest = max(largest, self._last_excess[index])
             if largest > _TARGET and done >= _CANDIDATES:
                 break
@@ -195,6 +205,7 @@ class Trainer:
         for mu, snapshot in zip(mus, snapshots, strict=True):
             if not self._rule_serves(mu, snapshot):
                 return None
+            self._steps = max(self._steps, snapshot.steps + 4)
             self._references.append((mu, replace(snapshot, vectors=np.empty(0))))
         return snapshots
 
@@ -243,10 +254,12 @@ class Trainer:
         surrogate, factors = self.surrogate, self._members.family._coefficients(mu)
         tolerances = self._tolerance(snapshot.integral.sizes)
         importance = self._quadrature.importance(tolerances, self._watched)
-        for order in {surrogate.quick_order, surrogate.projected.order} - {0}:
-            answer = surrogate.answer(factors, self._quadrature, order)
+        for effort in {surrogate.quick, surrogate.full} if surrogate.full.order else ():
+            answer = surrogate.answer(factors, self._quadrature, effort)
             if answer is not None:
-                shown = shown_gains(answer, snapshot, self.subspace.sketches[:order], importance)
+                shown = shown_gains(
+                    answer, snapshot, self.subspace.sketches[: effort.order], importance
+                )
                 self._gains = np.maximum(self._gains, shown)
 
     def _gains_hold(self) -> bool:
@@ -272,7 +285,7 @@ class Trainer:
             return True
         projected = self.subspace.projected
         for mu, factors in zip(self._pool, self._factors, strict=True):
-            strays = self.surrogate.strays(projected.at(factors), 100 * CREDIBLE)
+            strays = self.surrogate.strays(projected.at(factors, self._rule.shift), 100 * CREDIBLE)
             if len(strays):
                 if not self._encloses(mu[None]):
                     return False

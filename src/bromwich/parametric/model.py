@@ -15,7 +15,7 @@ from bromwich.parametric.coefficients import Coefficients, Factors, pencil_value
 from bromwich.parametric.contents import Contents, read, write
 from bromwich.parametric.family import ParametricSystem, as_family, weighted_sum
 from bromwich.parametric.quadrature import Quadrature
-from bromwich.parametric.surrogate import Answer
+from bromwich.parametric.surrogate import Answer, Effort
 from bromwich.transient.solution import Solution, Stats
 
 # A projection can have a spurious pole beside a node; one of a lower order has it elsewhere.
@@ -184,9 +184,10 @@ class ReducedModel:
         """The first answer within tolerance, or else the best, and the places of t in it."""
         contents, surrogate = self._contents, self._contents.surrogate
         lowest = max(self.order - _LOWER_ORDERS, 1)
+        exact = [Effort(order, order) for order in range(self.order, lowest - 1, -1)]
         times, tried = np.unique(t), []
-        for order in [surrogate.quick_order, self.order, *range(self.order, lowest - 1, -1)]:
-            answer = surrogate.answer(factors, self._quadrature(times), order)
+        for effort in [surrogate.quick, surrogate.full, *exact]:
+            answer = surrogate.answer(factors, self._quadrature(times), effort)
             positions = np.searchsorted(times, t)
             excess = np.inf if answer is None else answer.excess[positions].max()
             tried.append((excess, answer, positions))

@@ -9,11 +9,13 @@ random sketch of it, so no Gram matrix costs half the digits.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, get_lapack_funcs
+from scipy.linalg import block_diag
+from scipy.linalg.lapack import dgetrf, zgetrf
 
 from bromwich import _core
 from bromwich._arguments import Array
 from bromwich.linalg.arnoldi import row_norms
+from bromwich.parametric._krylov import arnoldi
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.excitation import source_factors
 from bromwich.parametric.family import pencil_factors
@@ -26,7 +28,6 @@ class Projected:
     The first rows of ``W^H`` are those of the sketch, and the rest are ``V^H``.
     """
 
-    shift: float
     terms: Array  # (terms, rows, order)
     sources: Array  # (terms, sources, rows)
 
@@ -38,38 +39,37 @@ class Projected:
         """The projection on the basis ``mixtures @ V``, whose rows are orthonormal."""
         sketch = self.terms.shape[1] - self.order
         tests = block_diag(np.eye(sketch), mixtures.conj())
-        return Projected(self.shift, tests @ self.terms @ mixtures.T, self.sources @ tests.T)
+        return Projected(tests @ self.terms @ mixtures.T, self.sources @ tests.T)
 
     def truncated(self, order: int) -> "Projected":
         """The projection on the first vectors of the basis."""
         rows = self.terms.shape[1] - self.order + order
         parts = self.terms[:, :rows, :order], self.sources[..., :rows]
-        return Projected(self.shift, *map(np.ascontiguousarray, parts))
+        return Projected(*map(np.ascontiguousarray, parts))
 
-    def at(self, factors: Factors) -> "Small":
-        """The problem at one parameter."""
-        M = _combined(pencil_factors(factors, self.shift), self.terms)
+    def at(self, factors: Factors, shift: complex) -> "Small":
+        """The problem at one parameter, to be factorized at a real shift."""
+        M = _combined(pencil_factors(factors, shift.real), self.terms)
         E = _combined(factors.E, self.terms[: len(factors.E)])
-        return Small(self.shift, M, E, _combined(source_factors(factors), self.sources))
+        return Small(shift.real, M, E, _combined(source_factors(factors), self.sources))
 
 
 class Small:
-    """``(M + (z - shift) E) c = b`` for every z, through one Hessenberg form for each source."""
+    """``(M + (z - shift) E) c = b`` for every z, through one Krylov space for each source."""
 
     def __init__(self, shift: float, M: Array, E: Array, sources: Array) -> None:
         self._shift, order = shift, M.shape[1]
+        self._M, self._E, self._sources = M[-order:], E[-order:], sources[:, -order:]
         self._sketches = np.concatenate([M[:-order], E[:-order]]).T
         self._source_sketches = sources[:, :-order]
-        right = np.concatenate([sources[:, -order:].T, E[-order:]], axis=1)
-        (gesv,) = get_lapack_funcs(["gesv"], (M,))
-        *_, solved, failed = gesv(M[-order:], right)
-        self.is_solvable = not failed and bool(np.isfinite(solved).all())
-        self._starts, self._K = solved[:, : len(sources)].T, solved[:, len(sources) :]
+        getrf = zgetrf if M.dtype.kind == "c" else dgetrf
+        self._lu, self._pivots, failed = getrf(self._M.conj().T)
+        self.is_solvable = not failed
 
-    def transforms(self, nodes: Array) -> tuple[Array, Array]:
+    def transforms(self, nodes: Array, steps: int) -> tuple[Array, Array]:
         """The coordinates, (sources, nodes, order), and the norms of their residuals."""
         offsets = nodes - self._shift
-        coordinates = np.array([_shifted_solves(self._K, start, offsets) for start in self._starts])
+        coordinates = np.array([self._solve(b, offsets, steps) for b in self._sources])
         residuals = [
             row_norms(self._residuals(rows, offsets) - source)
             for rows, source in zip(coordinates, self._source_sketches, strict=True)
@@ -78,16 +78,27 @@ class Small:
 
     def eigenvalues(self) -> Array:
         """Those of the small pencil, where they are finite."""
-        inverted = np.linalg.eigvals(self._K).astype(complex)
+        inverted = np.linalg.eigvals(np.linalg.solve(self._M, self._E)).astype(complex)
         return self._shift - 1 / inverted[np.abs(inverted) > 1e-150]
 
     def eigenvalue_errors(self, eigenvalues: Array) -> Array:
         """The relative residuals of some eigenvalues' vectors in the full equations."""
-        offsets = (eigenvalues - self._shift) * (1 + 1e-12)
-        start = np.random.default_rng(0).standard_normal(len(self._K))
-        vectors = _shifted_solves(self._K, start, offsets)
+        offsets, order = (eigenvalues - self._shift) * (1 + 1e-12), len(self._M)
+        vectors = self._solve(np.random.default_rng(0).standard_normal(order), offsets, order)
         scales = row_norms(self._residuals(vectors, 0 * offsets))
         return row_norms(self._residuals(vectors, offsets)) / scales
+
+    def _solve(self, b: Array, offsets: Array, steps: int) -> Array:
+        """The rows ``(M + offset E)^{-1} b``, as far as so many Krylov steps give them."""
+        order, dtype = len(b), self._M.dtype
+        capacity = min(steps, order)
+        basis = np.empty((capacity + 1, order), dtype)
+        columns = np.zeros((capacity, capacity + 1), dtype)
+        basis[0] = b
+        arrays = self._E.conj().view(float), basis.view(float), columns.view(float)
+        taken, size = arnoldi(self._lu.T.view(float), self._pivots, *arrays)
+        solutions = _core.shifted_solves(columns, taken, np.ones_like(offsets), offsets)
+        return product(size * solutions, basis[:taken])
 
     def _residuals(self, coordinates: Array, offsets: Array) -> Array:
         both = product(coordinates, self._sketches)
@@ -104,19 +115,3 @@ def product(rows: Array, matrix: Array) -> Array:
 
 def _combined(factors: Array, terms: Array) -> Array:
     return (factors @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
-
-
-def _shifted_solves(K: Array, start: Array, offsets: Array) -> Array:
-    """The rows ``(I + offset K)^{-1} start``."""
-    order = len(K)
-    # The Hessenberg form of [[0, 0], [start, K]] turns the start into a multiple of e_1.
-    bordered = np.zeros((order + 1, order + 1), K.dtype, order="F")
-    bordered[1:, 0], bordered[1:, 1:] = start, K
-    gehrd, orghr = get_lapack_funcs(["gehrd", "orghr"], (bordered,))
-    work = 64 * order + 4200
-    packed, scalars, _ = gehrd(bordered, lwork=work, overwrite_a=True)
-    Q = orghr(packed, scalars, lwork=work)[0][1:, 1:]
-    columns = np.zeros((order, order + 1), K.dtype)
-    columns[:, :order] = packed[1:, 1:].T
-    solutions = _core.shifted_solves(columns, order, np.ones_like(offsets), offsets)
-    return product(packed[1, 0] * solutions, Q.T)

@@ -39,6 +39,7 @@ class Snapshot:
     errors: Array
     integral: Integral
     vectors: Array
+    steps: int  # of all its Krylov spaces for one source
 
 
 @dataclass(frozen=True)
@@ -92,9 +93,11 @@ class SnapshotJob:
         weights = quadrature.importance(self.tolerance(integral.sizes), self.watched)
         vectors = [self._weighted(part, weights * self.gains) for part in sections]
         errors = allowed * np.linalg.norm(sketches, axis=2)
-        return Snapshot(
-            sketches, errors, integral, np.concatenate([np.empty((0, terms.n)), *vectors])
+        steps = max(
+            sum(len(p.basis) for p in sections if p.source == k) for k in range(len(sources))
         )
+        everything = np.concatenate([np.empty((0, terms.n)), *vectors])
+        return Snapshot(sketches, errors, integral, everything, steps)
 
     def _sections(
         self, shifts: Shifts, source: int, vector: Array, allowed: Array

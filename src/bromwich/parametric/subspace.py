@@ -48,7 +48,6 @@ class Subspace:
         self.sketches = np.empty((0, len(self._sketch)), dtype)
         self._tests = self._preconditioned(self._sketch.astype(dtype))
         self.projected = Projected(
-            self._inverse.shift.real,
             np.empty((len(self._matrices), len(self._tests), 0), dtype),
             sources @ self._tests.T,
         )
@@ -64,7 +63,6 @@ class Subspace:
         self.sketches = np.r_[self.sketches, new @ self._sketch.T]
         beside = np.array([self._tests @ (matrix @ new.T) for matrix in self._matrices])
         self.projected = Projected(
-            old.shift,
             np.concatenate([np.concatenate([old.terms, below], axis=1), beside], axis=2),
             np.concatenate([old.sources, self._sources @ tests.T], axis=2),
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from bromwich.parametric.quadrature import Integral, Quadrature, Tolerance, exce
 SAFETY = 2.0
 # A small pencil's eigenvalue with this residual is taken for one of the full pencil.
 CREDIBLE = 1e-5
+
+
+class Effort(NamedTuple):
+    """How many of the basis vectors an answer uses, and how many Krylov steps among them."""
+
+    order: int
+    steps: int
 
 
 @dataclass(frozen=True)
@@ -39,30 +47,32 @@ class Answer:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Projected terms on a rule. Most queries need only the first `quick_order` vectors.
+    """Projected terms on a rule. Most queries need only the `quick` effort, and nearly all `full`.
 
     `gains` are the largest ratios of error to residual that full solves have shown at each node.
     The small pencil's eigenvalues beyond `horizon` have been seen to be artefacts.
     """
 
     projected: Projected
-    quick_order: int
+    quick: Effort
+    full: Effort
     rule: Rule
     tolerance: Tolerance
     gains: Array
     horizon: float
 
     @cached_property
-    def _quick(self) -> Projected:
-        return self.projected.truncated(self.quick_order)
+    def _quick_part(self) -> Projected:
+        return self.projected.truncated(self.quick.order)
 
-    def answer(self, factors: Factors, quadrature: Quadrature, order: int) -> Answer | None:
-        """From the first `order` vectors; None if the small problem is singular."""
-        projected = self._quick if order == self.quick_order else self.projected.truncated(order)
-        small = projected.at(factors)
+    def answer(self, factors: Factors, quadrature: Quadrature, effort: Effort) -> Answer | None:
+        """None if the small problem is singular."""
+        is_quick = effort.order == self.quick.order
+        projected = self._quick_part if is_quick else self.projected.truncated(effort.order)
+        small = projected.at(factors, self.rule.shift)
         if not small.is_solvable:
             return None
-        coordinates, residuals = small.transforms(self.rule.contour.nodes)
+        coordinates, residuals = small.transforms(self.rule.contour.nodes, effort.steps)
         integral = quadrature.integrate(coordinates)
         reduction = quadrature.spread(SAFETY * self.gains * residuals)
         return Answer(
