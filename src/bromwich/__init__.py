@@ -1,6 +1,6 @@
 """Large sparse linear differential-algebraic systems, solved by contour integration."""
 
-from bromwich import gallery, signals, structures
+from bromwich import gallery, plot, signals, structures
 from bromwich.config import show_config
 from bromwich.contours.contour import Contour
 from bromwich.distance.pointwise import structured_distance
@@ -41,6 +41,7 @@ __all__ = [
     "gallery",
     "index",
     "load",
+    "plot",
     "pseudospectrum",
     "quasi_weierstrass",
     "reduce",

@@ -1,0 +1,136 @@
+"""The pictures hold the right data, and bad arguments are named."""
+
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import bromwich as bw
+
+Figure = pytest.importorskip("matplotlib.figure").Figure
+
+
+@pytest.fixture
+def ax():
+    """Axes that have to render at the end of the test."""
+    figure = Figure(figsize=(4, 3), dpi=40)
+    yield figure.subplots()
+    figure.savefig(io.BytesIO())
+
+
+def points(ax, label):
+    (line,) = (line for line in ax.lines if line.get_label().startswith(label))
+    return np.array(line.get_xdata()) + 1j * np.array(line.get_ydata())
+
+
+@pytest.fixture(scope="module")
+def decay():
+    """``x' = -(mu[0] + mu[1]) x``, with a contour and a region."""
+    family = bw.ParametricSystem([(lambda mu: mu[0], [[-1]]), (lambda mu: mu[1], [[-1]])], [1])
+    contour = bw.design_contour(family.at([1, 1]), (1, 1), u=1, rtol=1e-4)
+    region = bw.safe_region(family, [1, 1], contour, eps=0.5, bounds=[(0.01, 3), (0.5, 2)])
+    return region, family, contour
+
+
+def test_outputs_are_drawn_in_the_order_of_time(ax):
+    solution = bw.solve(bw.System(np.diag([-1, -2])), [2, 0, 1], x0=[1, 1])
+    assert bw.plot.solution(solution, ax=ax) is ax
+    t = np.arange(3)
+    np.testing.assert_allclose(points(ax, "y[1]"), t + 1j * np.exp(-2 * t))
+    assert (len(ax.lines), ax.get_xscale()) == (2, "linear")
+
+
+def test_many_outputs_are_thinned_but_keep_the_largest(ax):
+    x0 = np.ones(100) + 5 * np.eye(100)[37]
+    bw.plot.solution(bw.solve(bw.System(-np.eye(100)), np.geomspace(0.01, 10, 30), x0=x0), ax=ax)
+    assert (len(ax.lines), ax.get_xscale()) == (10, "log")
+    assert points(ax, "y[37]").imag[0] == pytest.approx(6 * np.exp(-0.01))
+
+
+def test_a_chosen_complex_output_has_two_lines(ax):
+    solution = bw.solve(bw.System(np.diag([-1, 1j])), [0, 1], x0=[1, 1])
+    real, imaginary = bw.plot.solution(solution, outputs=-1, ax=ax).lines
+    np.testing.assert_allclose(real.get_ydata() + 1j * imaginary.get_ydata(), np.exp([0, 1j]))
+
+
+def test_a_contour_with_eigenvalues_and_poles(ax):
+    system = bw.System([[-1, 3, 0], [-3, -1, 0], [0, 0, 1]], [1, 0, 1], E=np.diag([1, 1, 0]))
+    u = bw.signals.sine(2) + bw.signals.impulse() + bw.signals.exponential(-1e3)
+    contour = bw.design_contour(system, (1, 2), u=u)
+    assert bw.plot.contour(contour, system, u=u, ax=ax) is ax
+    np.testing.assert_array_equal(points(ax, contour.shape), contour.nodes)
+    np.testing.assert_array_equal(np.sort(points(ax, "poles")), [-2j, 2j])
+    found = points(ax, "eigenvalues")
+    np.testing.assert_allclose(found[np.argsort(found.imag)], [-1 - 3j, -1 + 3j])
+
+
+def test_an_eigenvalue_far_outside_the_contour_is_in_view(ax):
+    heat = bw.gallery.convection_diffusion(300, velocity=0).A
+    contour = bw.design_contour(bw.System(heat), (1, 1))
+    bw.plot.contour(contour, bw.System(sp.block_diag([heat, [[0, 900], [-900, 0]]])), ax=ax)
+    assert np.abs(points(ax, "eigenvalues") - 900j).min() < 0.25
+    assert ax.get_ylim()[1] > 900
+
+
+def test_the_contours_of_a_solution(ax):
+    u = bw.signals.sine(50)
+    solution = bw.solve(bw.System([[-1]], [1]), [0.1, 10], u=u, method="direct")
+    bw.plot.contour(solution.contours, u=u, ax=ax)
+    assert len(ax.lines) == 2 * len(solution.contours) + 2  # with the poles and the axis
+
+
+def test_a_pseudospectrum_that_meets_an_eigenvalue(ax):
+    found = bw.pseudospectrum(bw.System([[-1]]), np.linspace(1, -3, 9), np.linspace(-1, 1, 5))
+    assert bw.plot.pseudospectrum(found, ax=ax) is ax
+    filled = ax.collections[0]
+    assert (filled.zmin, filled.zmax) == pytest.approx(np.log10([0.5, np.hypot(2, 1)]))
+    assert ax.get_xlim() == (-3, 1)
+
+
+def test_an_interval_over_the_resolvent_norm(ax, decay):
+    assert bw.plot.region(*decay, parameters=1, points=5, ax=ax) is ax
+    mu, norms = ax.lines[1].get_data()
+    np.testing.assert_allclose(norms, 1 / np.abs(decay[2].nodes + 1 + mu[:, None]).min(axis=1))
+    assert mu[0] < decay[0].lower[1] and decay[0].upper[1] < mu[-1]
+
+
+@pytest.mark.parametrize("arguments", [1, 3])
+def test_a_box(ax, decay, arguments):
+    region = decay[0]
+    bw.plot.region(*decay[:arguments], points=3, ax=ax)
+    corners = points(ax, "safe region")[[0, 2]]
+    np.testing.assert_array_equal(corners, [complex(*region.lower), complex(*region.upper)])
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+    assert bool(ax.collections) == (arguments == 3)
+
+
+def test_bad_arguments(ax, decay):
+    region, family, contour = decay
+    solution, line = bw.solve(family.at([1, 1]), 1, u=1), bw.pseudospectrum(bw.System(-1), [0], [1])
+    for message, call in {
+        "solution must be": lambda: bw.plot.solution(solution.y),
+        "outputs must be": lambda: bw.plot.solution(solution, outputs=1),
+        "ax must be": lambda: bw.plot.solution(solution, ax=[ax]),
+        "contour must be": lambda: bw.plot.contour(contour.nodes),
+        "contour is empty": lambda: bw.plot.contour(()),
+        "system must be": lambda: bw.plot.contour(contour, family),
+        "at least 2 by 2": lambda: bw.plot.pseudospectrum(line),
+        "region must be": lambda: bw.plot.region(family),
+        "family_contour": lambda: bw.plot.region(region, family),
+        "parameters must be": lambda: bw.plot.region(region, parameters=(0, 0)),
+        "bounds must hold 2": lambda: bw.plot.region(region, bounds=[(0, 1)]),
+    }.items():
+        with pytest.raises(bw.InputError, match=message):
+            call()
+
+
+def test_without_matplotlib():
+    code = (
+        "import sys; sys.modules['matplotlib'] = None; import bromwich as bw;"
+        "bw.plot.solution(bw.solve(bw.System(-1), 1, x0=1))"
+    )
+    stderr = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "ImportError: bromwich.plot needs Matplotlib" in stderr
