@@ -1,0 +1,7 @@
+"""The paper's experiments. Each draws on an empty figure, and prints the numbers behind it."""
+
+
+def panels(figure, rows, columns):
+    """A grid of axes, each of the same size in every figure."""
+    figure.set_size_inches(3.7 * columns, 3.1 * rows)
+    return figure.subplots(rows, columns).ravel()
