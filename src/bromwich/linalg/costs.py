@@ -44,9 +44,18 @@ class Costs:
         large = steps * (self._solve + steps * self._n * _PER_VECTOR_ENTRY)
         return (2.5 if is_complex else 1) * large + 4 * nodes * steps**2 * _PER_HESSENBERG_ENTRY
 
-    def sections_pay(self, workers: int) -> bool:
+    @property
+    def _section(self) -> float:
+        """For each node, when a complex shift serves seventy."""
+        return (self.krylov(50, 70, True) + 3 * self.direct(1, 1) + 10 * _PER_CHECK) / 70
+
+    def sections_pay(self) -> bool:
         """Whether complex shifts along a tall contour beat a factorization at each node."""
-        return self.krylov(110, 100, True) + self.direct(1, 1) < self.direct(100, workers)
+        return self._section < self.direct(1, 1)
+
+    def node_by_node(self, nodes: int, workers: int) -> float:
+        """The cheaper of the two ways whose cost is linear in the nodes."""
+        return nodes * min(self._section, self.direct(1, 1)) / workers
 
     def products_pay(
         self, steps: int, nodes: int, solves: int, times: int, width: int, kept: bool, workers: int

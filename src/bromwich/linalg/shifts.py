@@ -4,6 +4,8 @@ import threading
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from bromwich import _core
 from bromwich._arguments import EPS
 from bromwich.errors import AccuracyError
@@ -51,6 +53,22 @@ class ShiftInvert:
         return _core.Refinement(goal, extended)
 
 
+class _Slot:
+    """A place for one factorization, which the first thread to need it fills."""
+
+    def __init__(self, shift: complex, is_complex: bool) -> None:
+        self.shift, self.is_complex = shift, is_complex
+        self.lock = threading.Lock()
+        self.inverse: ShiftInvert | None = None
+
+    @property
+    def entries(self) -> float:
+        return self.inverse.factorization.native.entries if self.inverse else 0.0
+
+    def is_near(self, shift: complex, slack: float) -> bool:
+        return abs(self.shift - shift) <= slack
+
+
 class Shifts:
     """The factorizations of one pencil. Threads may share it."""
 
@@ -59,30 +77,33 @@ class Shifts:
         self.tally = Tally()
         self.backends: set[str] = set()
         self.is_regular = False
-        self._kept: list[ShiftInvert] = []
+        self._slots: list[_Slot] = []  # the most recently used first
         self._lock = threading.Lock()
 
     def has(self, shift: complex, slack: float) -> bool:
         """Whether a factorization within `slack` of the shift is kept."""
-        return any(abs(kept.shift - shift) <= slack for kept in self._kept)
+        return any(slot.is_near(shift, slack) for slot in self._slots)
 
     def near(self, shift: complex, slack: float, *, is_complex: bool = False) -> ShiftInvert:
         """A kept factorization within `slack` of the shift, or a new one, which is then kept."""
         is_complex = is_complex or self.pencil.needs_complex([shift])
         with self._lock:
-            for kept in self._kept:
-                if abs(kept.shift - shift) <= slack and kept.factorization.is_complex == is_complex:
-                    return kept
-            new = self.at(shift, slack / 4, is_complex=is_complex)
-            if new is None:
-                raise AccuracyError(
-                    f"zE - A is singular to working precision near z = {shift:.3g}, although the "
-                    "pencil is regular; rescale the model, or ask for times nearer its own scale"
-                )
-            self._kept = [new, *self._kept[: _KEPT_FACTORIZATIONS - 1]]
-            while sum(old.factorization.native.entries for old in self._kept[1:]) > _KEPT_ENTRIES:
-                self._kept.pop()
-            return new
+            near = (
+                s for s in self._slots if s.is_complex == is_complex and s.is_near(shift, slack)
+            )
+            slot = next(near, None) or _Slot(shift, is_complex)
+            others = [other for other in self._slots if other is not slot]
+            entries = np.cumsum([other.entries for other in others])
+            fitting = int(np.searchsorted(entries, _KEPT_ENTRIES))
+            self._slots = [slot, *others[: min(fitting, _KEPT_FACTORIZATIONS)]]
+        with slot.lock:
+            slot.inverse = slot.inverse or self.at(slot.shift, slack / 4, is_complex=is_complex)
+        if slot.inverse is None:
+            raise AccuracyError(
+                f"zE - A is singular to working precision near z = {shift:.3g}, although the "
+                "pencil is regular; rescale the model, or ask for times nearer its own scale"
+            )
+        return slot.inverse
 
     def at(self, shift: complex, slack: float, *, is_complex: bool = False) -> ShiftInvert | None:
         """A new factorization at the shift, or up to `slack` right of it if it is an eigenvalue.

@@ -102,7 +102,7 @@ def _prove(bounds: Bounds, first: float, last: float, depth: float) -> Enclosure
     found = outline()
     if found is not None and (found.height * last <= _LOW or _is_transport(bounds)):
         return found
-    slopes = [0.0] if bounds.is_real else [0.25, 0.0]
+    slopes = [0.0] if bounds.is_real else [0.25, 0.1, 0.0]
     if found is not None:
         slopes = slopes[:1]
     for slope in slopes:

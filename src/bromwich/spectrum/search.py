@@ -17,11 +17,13 @@ from bromwich.spectrum.suspects import POLE_RADIUS, RING, Grid, Suspects
 
 logger = logging.getLogger(__name__)
 
-# These two are in units of 1 / t1.
+# These three are in units of 1 / t1.
 MARGIN = 2.5  # how far right of the true abscissa an outline may end
+OVERFLOW = 700.0  # a growth rate that no float can follow
 _TALL = 200.0
 
 _MAX_SOUNDINGS = 60
+_FIRST_PASSES = 500
 
 
 def window_shift(first: float, last: float) -> float:
@@ -131,11 +133,13 @@ class Search:
         inverse = self._shifts.near(level, level / 2)
         sounder = self._survey.sounder(inverse, self._shifts)
         # A pass lifts a point x right of the axis by at least exp(x / shift).
-        for lift in (0.5, 1.5, 4, 10):
-            sounder.favour_growth(int(lift * inverse.shift.real / self._unit))
-            self._survey.add(sounder, strays())
-            suspects = self._grid.suspects()
-            if not len(strays()):
+        enough = 10 * inverse.shift.real / self._unit
+        passes = min(enough / 20, _FIRST_PASSES)
+        while len(strays()) and passes < 3 * enough:
+            sounder.favour_growth(int(min(passes, enough)))
+            sounding = self._survey.add(sounder, strays())
+            suspects, passes = self._grid.suspects(), 3 * passes
+            if sounding and (sounding.firm_values().real > OVERFLOW * self._unit).any():
                 break
         return suspects
 

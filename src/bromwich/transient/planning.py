@@ -16,7 +16,7 @@ from bromwich.models.system import System
 from bromwich.parallel import alongside
 from bromwich.spectrum.enclosure import Enclosure, enclose
 from bromwich.spectrum.numerical_range import numerical_range
-from bromwich.spectrum.search import window_shift
+from bromwich.spectrum.search import OVERFLOW, window_shift
 from bromwich.spectrum.survey import survey_of
 from bromwich.spectrum.suspects import POLE_RADIUS
 from bromwich.transient.forcing import Load
@@ -24,7 +24,6 @@ from bromwich.transient.instant import mass_inverse
 from bromwich.transient.windows import Window, lag_range, split_lags
 
 _NODES_PER_HEIGHT = 1.0  # a wall's nodes for each unit of height times t, at least
-_LARGEST_EXPONENT = 700.0
 
 
 @dataclass(frozen=True)
@@ -196,9 +195,9 @@ class Planner:
             poles=np.unique(np.concatenate([load.poles for load in loads])),
             covered=np.concatenate([load.branch_points for load in loads]),
         )
-        if placement.node_count <= self._limits.max_nodes and (
-            placement.growth * window.last > _LARGEST_EXPONENT
-        ):
+        # An outline too tall to be used has not been pressed, so its growth says nothing.
+        is_pressed = enclosure.height * window.last * _NODES_PER_HEIGHT <= self._limits.max_nodes
+        if is_pressed and placement.growth * window.last > OVERFLOW:
             raise AccuracyError(
                 f"the solution can grow like exp({placement.growth:.3g} t), which overflows by "
                 f"t = {window.last:.3g}; ask for earlier times, or check the signs in A and E"

@@ -1,7 +1,7 @@
 """The shared route: a few Krylov spaces serve the nodes, for as long as that is the cheaper way."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from bromwich._arguments import Array
 from bromwich.linalg.costs import Costs
 from bromwich.linalg.shifted_systems import ShiftedSystems
 from bromwich.linalg.shifts import Shifts
+from bromwich.parallel import thread_map
 from bromwich.spectrum.numerical_range import NumericalRange
 from bromwich.transient.expansion import Expansion
 from bromwich.transient.forcing import Load
@@ -20,7 +21,7 @@ logger = logging.getLogger(__name__)
 _BASIS_BYTES = 3e9
 _FEW_STEPS = 45
 _MOST_STEPS = 700
-_SECTION_NODES = 100
+_SECTION_NODES = 70
 _SECTION_STEPS = 160
 
 
@@ -47,29 +48,48 @@ class SharedRoute:
             return left[:0]
         limit = self._affordable_steps(part)
         left = self._project(load, part, left, allowance, (rule.shift, rule.slack), limit)
-        while len(left) and (self.insist or self.costs.sections_pay(self.workers)):
-            section = left[left < left[0] + _SECTION_NODES]
-            z = rule.contour.nodes[section]
-            length = max(np.ptp(z.imag), 4 / rule.contour.window[1])
-            shift = complex(z.real.max() + 0.4 * length, z.imag.mean())
-            unserved = self._project(
-                load, part, section, allowance, (shift, length / 8), _SECTION_STEPS
-            )
-            left = np.r_[unserved, left[len(section) :]]
-            if len(unserved) > 0.9 * len(section):
-                break
+        if len(left) and (self.insist or self.costs.sections_pay()):
+            left = self._by_sections(load, part, left, allowance)
         return left
+
+    def _by_sections(self, load: Load, part: Part, left: Array, allowance: Allowance) -> Array:
+        """Gives each stretch of a tall contour a complex shift of its own, while that works."""
+        contour = part.rule.contour
+        sections = np.split(left, np.flatnonzero(np.diff((left - left[0]) // _SECTION_NODES)) + 1)
+        share = Allowance(
+            allowance.relative / len(sections) ** 0.5, allowance.absolute / len(sections)
+        )
+        alone = replace(self, workers=1)
+
+        def serve(section: Array) -> tuple[Part, Array]:
+            z = contour.nodes[section]
+            length = max(np.ptp(z.imag), 4 / contour.window[1])
+            place = (complex(z.real.max() + 0.4 * length, z.imag.mean()), length / 8)
+            own = Part(part.view, part.rule, part.times)
+            with np.errstate(all="ignore"):
+                return own, alone._project(load, own, section, share, place, _SECTION_STEPS)
+
+        unserved = []
+        while sections:
+            batch, sections = sections[: self.workers], sections[self.workers :]
+            results = thread_map(serve, batch, self.workers)
+            for own, rest in results:
+                part.merge(own)
+                unserved.append(rest)
+            if sum(len(rest) for _, rest in results) > 0.7 * sum(map(len, batch)):
+                break
+        return np.concatenate([*unserved, *sections])
 
     def _expected_steps(self, part: Part) -> int:
         """Of an Arnoldi process: about one for each radian that lasting oscillations turn."""
         return 25 + int(0.8 * part.rule.lasting * part.rule.contour.window[1])
 
     def _affordable_steps(self, part: Part) -> int:
-        """As many as cost half the direct route; few if far more would be needed anyway."""
+        """As many as cost what the other ways would; few if far more would be needed anyway."""
         nodes, is_complex = len(part.rule.signs), not part.view.is_real
         if self.insist:
             return _MOST_STEPS if self._expected_steps(part) < _MOST_STEPS else _FEW_STEPS
-        direct = self.costs.direct(nodes, self.workers)
+        direct = self.costs.node_by_node(nodes, self.workers)
         if self.costs.krylov(self._expected_steps(part), nodes, is_complex) > direct:
             return _FEW_STEPS
         steps = np.arange(_FEW_STEPS, _MOST_STEPS)
