@@ -119,6 +119,13 @@ def test_a_state_that_decays_to_nothing():
         assert_within(model.solve(mu, t), exact, 1e-4, atol=1e-8 * np.linalg.norm(x0))
 
 
+def test_an_input_that_vanishes_at_the_centre():
+    family = bw.ParametricSystem(A=-1, B=[(itemgetter(0), 1)])
+    model = bw.reduce(family, [(-1, 1)], (1, 2), u=1)
+    for gain in (-0.3, 0.0):
+        assert_within(model.solve(gain, 1), np.array([[-gain * np.expm1(-1)]]), 1e-5)
+
+
 def test_the_jump_of_an_algebraic_unknown_is_refused():
     family = bw.ParametricSystem(
         A=[(itemgetter(0), [[-1, 0], [0, 0]]), (1, [[0, 1], [0, -1]])], B=[0, 1], E=np.diag([1, 0])
@@ -244,6 +251,7 @@ def test_bad_queries(rod_model, words, mu, t):
         ("window", {"window": (0, 1)}),
         ("x0", {"x0": [1, 2]}),
         ("nothing to reduce", {"u": 0}),
+        ("nothing to reduce", {"u": signals.step(at=2)}),
         ("executor", {"executor": 2}),
     ],
 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from bromwich._arguments import Array
 from bromwich.contours.placement import Demand
-from bromwich.errors import AccuracyError
+from bromwich.errors import AccuracyError, InputError
 from bromwich.parametric.box import Box, Landmarks
 from bromwich.parametric.coefficients import spell
 from bromwich.parametric.cover import Cover, affordable_visits, misfit
@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 # In units of the tolerance: the aim at the training points, which leaves room for all others,
 # and the part of it that the quadrature may use.
 _TARGET = 0.25
+_LOOSEST_TARGET = 0.9  # once rounding stands in the way
 _RULE_TARGET = 0.08
 _QUICK_MISSES = 0.05
 _CANDIDATES = 24
@@ -63,7 +64,7 @@ class Trainer:
 
         relative = float(np.clip(tolerance.rtol or 1e-6, 1e-14, 1e-2))
         self._demand, self._accuracy = Demand(np.log(1 / relative) + 4), 1e-3 * relative
-        self._horizon, self._steps = np.inf, 1
+        self._horizon, self._steps, self._target = np.inf, 1, _TARGET
         self._quick: Effort | None = None
         self.cover = Cover(members, landmarks.values, excitation.lag_window(window), _MOST_NODES)
         terms = members.family._terms
@@ -91,12 +92,21 @@ class Trainer:
 
     def run(self, advance: Callable[[int], object]) -> Array:
         """Trains until every check passes. Returns the parameters, hardest first."""
-        self._learn(self._pool[:1])
+        self._start_basis()
         first_points = min(len(self._pool), len(self._checkpoints) + 2 * _CANDIDATES)
         self._train(first_points, self._gains_hold, advance)
         self._sort_basis(first_points)
         self._train(len(self._pool), self._passes_last_checks, advance)
         return self._pool[np.argsort(-self._last_excess)]
+
+    def _start_basis(self) -> None:
+        for mu in self._checkpoints:
+            snapshots = None
+            while snapshots is None:  # until the rule has settled
+                snapshots = self._snapshots(mu[None])
+            if self.subspace.enrich(snapshots[0].vectors):
+                return
+        raise InputError("x0 and u leave the state at zero, so there is nothing to reduce")
 
     def _train(
         self, points: int, is_done: Callable[[], bool], advance: Callable[[int], object]
@@ -123,8 +133,7 @@ class Trainer:
 
     def _excess(self, surrogate: Surrogate, index: int) -> float:
         """The worst estimate of a quick answer at a point of the pool, over the tolerance."""
-        factors, effort = self._factors[index], surrogate.quick
-        answer = surrogate.answer(factors, self._quadrature, effort) if effort.order else None
+        answer = surrogate.answer(self._factors[index], self._quadrature, surrogate.quick)
         return np.inf if answer is None else answer.excess[self._watched].max(initial=0.0)
 
     def _sort_basis(self, points: int) -> None:
@@ -162,12 +171,12 @@ class Trainer:
         for done, index in enumerate(order, start=1):
             self._last_excess[index] = self._excess(surrogate, index)
             largest = max(largest, self._last_excess[index])
-            if largest > _TARGET and done >= _CANDIDATES:
+            if largest > self._target and done >= _CANDIDATES:
                 break
         seen = order[:done]
         worst = seen[np.argsort(-self._last_excess[seen], kind="stable")[:batch]]
         logger.debug("order %d: estimate %.2g of the tolerance", len(self.subspace.basis), largest)
-        return worst[self._last_excess[worst] > _TARGET]
+        return worst[self._last_excess[worst] > self._target]
 
     def _learn(self, mus: Array) -> None:
         """Full solves at some parameters improve the rule, or else the basis."""
@@ -187,7 +196,9 @@ class Trainer:
             self._watched.sum(),
             self._accuracy,
         ):
-            raise self._failure("rounding errors keep the residuals from falling")
+            if self._target == _LOOSEST_TARGET:
+                raise self._failure("rounding errors keep the residuals from falling")
+            self._target = _LOOSEST_TARGET
 
     def _snapshots(self, mus: Array) -> list[Snapshot] | None:
         """Snapshots, which are kept as references; None if they call for a new rule."""
@@ -254,7 +265,7 @@ class Trainer:
         surrogate, factors = self.surrogate, self._members.family._coefficients(mu)
         tolerances = self._tolerance(snapshot.integral.sizes)
         importance = self._quadrature.importance(tolerances, self._watched)
-        for effort in {surrogate.quick, surrogate.full} if surrogate.full.order else ():
+        for effort in {surrogate.quick, surrogate.full}:
             answer = surrogate.answer(factors, self._quadrature, effort)
             if answer is not None:
                 shown = shown_gains(

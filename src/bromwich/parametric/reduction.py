@@ -92,7 +92,7 @@ def reduce(
     landmarks = landmarks_of(family._coefficients, box)
     with serial_blas, np.errstate(all="ignore"), progress_bar(progress, 0, "solve") as advance:
         excitation = Excitation.of(data, window[1], _is_ode(family, landmarks.points))
-        if not excitation.signals or not excitation.vectors(terms, data.x0).any():
+        if not excitation.signals:
             raise InputError("x0 and u leave the state at zero, so there is nothing to reduce")
         is_real = excitation.is_real(terms, data.x0) and landmarks.is_real
         tolerance = Tolerance(options.rtol, options.atol, _start_size(terms, data.x0))
