@@ -5,7 +5,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CXX_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.hpp')
 NATIVE_SOURCES := $(CXX_SOURCES) $(shell find src -name '*.pyx' -o -name '*.pxd')
-NATIVE_TESTS := $(wildcard $(patsubst %,tests/test_%.py,native pencil solve forcing singular distance_kernels resolvent))
+NATIVE_TESTS := $(patsubst %,tests/test_%.py,\
+	native pencil solve forcing singular resolvent distance_kernels reduce)
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
 .PHONY: demo test lint format figures bench sanitize wheel test-installs test-oldest test-umfpack clean

@@ -82,34 +82,40 @@ QUADRATURE = "splu_quadrature"
 
 LARGE = {
     "chain_settle": Case(chain(5000, [100], SETTLE), 30, short_chain),
-    "chain_large": Case(chain(100_000, [10], SETTLE), 12, short_chain),
+    "chain_large": Case(chain(100_000, [10], SETTLE), 12, short_chain, favourite=QUADRATURE),
     "stokes_large": Case(
         lambda: Problem(gallery.stokes(100), [0.1], [SETTLE]), favourite=QUADRATURE
     ),
     "transport_2d": replace(transport(300), favourite=QUADRATURE),
     "heat_3d": replace(heat(30), favourite="expm_multiply"),
     "rail_large": Case(published("rail_79841.mat", [4500], *[STEP] * 7), favourite=QUADRATURE),
-    "anemometer": Case(affine("anemometer_1p.mat", [0.5, 0.5], [0.02]), favourite=QUADRATURE),
+    "anemometer": Case(affine("anemometer_1p.mat", [0.5, 0.5], [0.02]), 6, favourite=QUADRATURE),
 }
 
 HARD = {
     "chain_sin": Case(chain(500, [100], sine(1)), 100, short_chain),
-    "chain_sin10": Case(chain(500, [100], sine(10)), 1200, short_chain),
+    "chain_sin10": Case(chain(500, [100], sine(10)), 1200, short_chain, favourite=QUADRATURE),
     "chain_pulse": Case(chain(500, [5, 25, 35, 70], pulse(10)), 20, short_chain),
-    "transport_sharp": Case(sharp_transport, 40),
+    "transport_sharp": Case(sharp_transport, 40, favourite=QUADRATURE),
     "hidden_300": Case(partial(hidden_oscillator, 300), 200),
     "hidden_5000": Case(partial(hidden_oscillator, 5000), 2500),
     "building": Case(published("building.mat", [0.5, 5, 20], sine(5.2)), 800),
-    "iss": Case(published("iss.mat", [1, 20], STEP, sine(0.775), pulse(0.3)), 800),
+    "iss": Case(
+        published("iss.mat", [1, 20], STEP, sine(0.775), pulse(0.3)), 800, favourite="expm_multiply"
+    ),
     "beam": Case(published("beam.mat", [1, 20], STEP), 200, rtol=1e-6),
-    "cd_player": Case(published("CDplayer.mat", [0.01, 1], STEP, sine(50)), 12_000),
+    "cd_player": Case(
+        published("CDplayer.mat", [0.01, 1], STEP, sine(50)), 12_000, favourite=QUADRATURE
+    ),
     "circuit_1": Case(published("MNA_1.mat", [1e-10], pulse(2e-11)), 300, rtol=1e-4),
     "circuit_5": Case(published("MNA_5.mat", [1, 5], STEP), 380, rtol=1e-6),
     "power_grid": Case(published("bips98_606.mat", [0.1, 2, 20], STEP), 32, rtol=1e-6),
     "navier_stokes": Case(
         published("NSE_RE_100_lvl1", [1, 10], STEP, sine(2), A="fullA", E="M"), 10, rtol=1e-6
     ),
-    "rotations": Case(affine("synthetic.mat", [1, 0.1], [0.1, 1]), 1, taylor),
+    "rotations": Case(
+        affine("synthetic.mat", [1, 0.1], [0.1, 1]), 1, taylor, favourite="expm_multiply"
+    ),
 }
 
 HUGE = {

@@ -14,9 +14,9 @@ def pytest_addoption(parser):
 def timed(benchmark, request):
     """`timing.measure`, recorded as this test's benchmark, whose timer must be `timing.replay`."""
 
-    def run(prepare, *arguments, limit=300.0, clock=None):
+    def run(prepare, *arguments, limit=300.0, clock=None, set_up_limit=60.0):
         clock = clock or request.config.getoption("clock")
-        timing = measure(prepare, arguments, limit, clock)
+        timing = measure(prepare, arguments, limit, clock, set_up_limit)
         if timing.status == "inapplicable":
             pytest.skip(timing.result)
         benchmark.extra_info.update(

@@ -63,16 +63,13 @@ def ida(case, problem, size):
 
 
 def _consistent_start(problem):
-    """x(0+), and its slope from one tiny implicit Euler step."""
-    start = problem.x0
-    if not differential_unknowns(problem).all():
-        start = bw.solve(problem.system(), 0, x0=start, u=problem.signals, rtol=1e-6).x[:, 0]
-    step = 1e-10 * problem.times[0]
-    matrix = sp.csc_array(problem.E - step * problem.A)
-    rates = problem.A @ start + problem.forcing(step)
+    """x(0+) and its slope, from two implicit Euler steps too small to move the state."""
+    E, A, step = problem.E, problem.A, 1e-12 * problem.times[0]
     if _is_explicit(problem):
-        return start, rates / problem.E.diagonal()
-    return start, spla.splu(matrix).solve(rates) * differential_unknowns(problem)
+        return problem.x0, (A @ problem.x0 + problem.forcing(0)) / E.diagonal()
+    solve = spla.splu(sp.csc_array(E - step * A)).solve
+    start = problem.x0 + step * solve(A @ problem.x0 + problem.forcing(step))
+    return start, solve(A @ start + problem.forcing(2 * step)) * differential_unknowns(problem)
 
 
 def _is_explicit(problem):

@@ -202,7 +202,8 @@ def preamble(results, report):
         f"{platform.python_version()}, {packages}, SuiteSparse {suitesparse}.",
         "",
         f"Each entry is the best {clock} time of up to five runs, with the relative error in "
-        "brackets. `>`: stopped at that time. `†`: too inaccurate to count. `-`: does not apply. "
+        "brackets. `>`: stopped at that time. `†`: too inaccurate to count. `-`: does not apply, "
+        "or got no contour in time. "
         "Errors are against time stepping written in SciPy alone; doubling its step changes it by "
         f"at most {doubt:.1g} times the tolerance.",
         "",

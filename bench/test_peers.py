@@ -43,7 +43,7 @@ def race(benchmark, timed):
         if solver != "bromwich":
             tested = reference[differential_unknowns(CASES[name].problem())]
             prepare = partial(prepare_peer, solver, np.sqrt(np.mean(tested**2, axis=0)).min())
-        timing = timed(prepare, name, rtol, limit=limit)
+        timing = timed(prepare, name, rtol, limit=limit, set_up_limit=LIMITS.get(name, 60.0))
         error = relative_error(timing.result, reference) if timing.status == "finished" else None
         # A peer counts if it comes within three digits of its tolerance, and within 1%.
         counts = error is not None and error <= min(1000 * rtol, 0.01)

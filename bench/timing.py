@@ -7,7 +7,6 @@ import sys
 import time
 from dataclasses import dataclass, field
 
-SET_UP_LIMIT = 60.0  # seconds
 REPEATS, REPEAT_WITHIN = 5, 1.0  # the work is repeated until either is reached
 CLOCKS = {
     "wall": (time.perf_counter, signal.ITIMER_REAL, signal.SIGALRM),
@@ -32,13 +31,14 @@ class Timing:
     notes: dict = field(default_factory=dict)  # the attribute `notes` of the work, if it has one
 
 
-def measure(prepare, arguments, limit, clock):
+def measure(prepare, arguments, limit, clock, set_up_limit):
     """Times the function that ``prepare(*arguments)`` returns."""
     receiver, sender = _CONTEXT.Pipe(duplex=False)
-    process = _CONTEXT.Process(target=_serve, args=(sender, prepare, arguments, limit, clock))
+    job = (sender, prepare, arguments, limit, clock, set_up_limit)
+    process = _CONTEXT.Process(target=_serve, args=job)
     process.start()
     sender.close()
-    timing = Timing("inapplicable", result=f"its set-up took over {SET_UP_LIMIT:g} s")
+    timing = Timing("inapplicable", result=f"its set-up took over {set_up_limit:g} s")
     try:
         while True:
             timing = receiver.recv()
@@ -56,12 +56,12 @@ def _peak_bytes():
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _serve(sender, prepare, arguments, limit, clock):
+def _serve(sender, prepare, arguments, limit, clock, set_up_limit):
     """Sends what holds should the timer's signal end the process next; the last word counts."""
     now, timer, _ = CLOCKS[clock]
     idle, seconds = _peak_bytes(), []
     try:
-        signal.setitimer(timer, SET_UP_LIMIT)
+        signal.setitimer(timer, set_up_limit)
         work = prepare(*arguments)
         notes = getattr(work, "notes", {})
         sender.send(Timing("stopped", (limit,), notes=notes))

@@ -33,17 +33,16 @@ LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 # Whatever is listed here has to keep working.
 PUBLIC = {
     "bromwich": """
-        AccuracyError BromwichError Contour InputError ParametricSystem SingularPencilError Solution
-        Solver System gallery load pseudospectrum quasi_weierstrass resolvent_norm show_config
-        signals solve
-        ReducedModel design_contour family_contour index plot reduce safe_region stability_radius
-        structured_distance structures sweep transfer_function""",
+        AccuracyError BromwichError Contour InputError ParametricSystem ReducedModel SafeRegion
+        SingularPencilError Solution Solver System design_contour family_contour gallery index load
+        plot pseudospectrum quasi_weierstrass reduce resolvent_norm safe_region show_config signals
+        solve stability_radius structured_distance structures sweep transfer_function""",
     "bromwich.gallery": """
         black_scholes black_scholes_family bump call_payoff chain chain_family convection_diffusion
         convection_diffusion_family stokes stokes_family""",
     "bromwich.signals": """
         Signal cosine exponential impulse laplace polynomial sampled sine step""",
-    "bromwich.structures": "Affine Pattern Toeplitz",
+    "bromwich.structures": "Affine Path Pattern Toeplitz",
     "bromwich.plot": "contour pseudospectrum region solution",
 }
 
@@ -121,7 +120,7 @@ def test_imports_run_down_the_layers():
     ("name", "module"), [item for item in public_objects() if inspect.ismodule(item[1])]
 )
 def test_nothing_is_public_by_accident(name, module):
-    assert set(module.__all__) <= set(PUBLIC[name].split())
+    assert set(module.__all__) == set(PUBLIC[name].split())
 
 
 def test_the_top_level_holds_only_exports_and_layers():
