@@ -206,6 +206,11 @@ def test_a_given_contour_is_used_and_checked():
             bw.solve(system, t, u=signal, contour=contour)
 
 
+def test_a_given_contour_gets_the_default_tolerance_too():
+    (contour,) = bw.solve(bw.System([[-1]]), 10, x0=[1], method="shared").contours
+    assert abs(bw.solve(bw.System([[-1e3]]), 10, x0=[1], contour=contour).x) < 1e-12
+
+
 def test_progress_and_configuration_are_printed_on_request(capsys):
     bw.solve(INDEX_1, 1, u=1, method="direct")
     assert capsys.readouterr() == ("", "")

@@ -5,6 +5,7 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import scipy.sparse as sp
+import scipy.stats
 from exact import by_expm, heat, heat_modes, relative_error, spin
 
 import bromwich as bw
@@ -147,6 +148,16 @@ def test_many_uncoupled_blocks_need_no_contour(field):
         solution.stats.backend == "dense"
         and relative_error(solution.x, (flow @ x0)[:, None]) < 1e-8
     )
+
+
+@pytest.mark.parametrize(("stages", "gain", "t"), [(60, 1, 40), (2, 1e12, 37)])
+def test_resonators_in_cascade_outlast_their_eigenvalue(stages, gain, t):
+    cascade = sp.kron(sp.identity(stages), spin(1, 200)) + gain * sp.eye_array(2 * stages, k=-2)
+    x0 = np.r_[np.eye(2 * stages)[0], 1]
+    x = bw.solve(bw.System(sp.block_diag([cascade, [[0]]])), t, x0=x0, atol=0, rtol=1e-6).x
+    shares = scipy.stats.poisson.pmf(np.arange(stages), t) * gain ** np.arange(stages, dtype=float)
+    exact = np.r_[np.kron(shares, [np.cos(200 * t), -np.sin(200 * t)]), 1]
+    assert relative_error(x, exact[:, None]) < 1e-6
 
 
 def test_large_complex_system():

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -68,7 +69,9 @@ def thread_map(
     pool = ThreadPoolExecutor(min(workers, len(items)), thread_name_prefix="bromwich")
     with serial_blas:
         try:
-            return list(pool.map(function, items))
+            # Each thread runs in a copy of the context, which holds NumPy's error state.
+            futures = [pool.submit(copy_context().run, function, item) for item in items]
+            return [future.result() for future in futures]
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -108,10 +108,10 @@ def place(
 ) -> Placement:
     """Contours round an enclosure, an input's `poles`, and points `covered` like an outline."""
     first, last = window
-    isolated = np.r_[enclosure.poles, [] if poles is None else poles].astype(complex)
     outline = np.r_[enclosure.outline, [] if covered is None else _upper(covered)].astype(complex)
     left = demand.origin - demand.depth / first
-    isolated, outline = isolated[isolated.real >= left], outline[outline.real >= left]
+    isolated = np.r_[enclosure.poles, [] if poles is None else poles[poles.real >= left]]
+    isolated, outline = isolated.astype(complex), outline[outline.real >= left]
     growth = max(
         demand.origin,
         isolated.real.max(initial=-np.inf),

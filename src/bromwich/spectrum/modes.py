@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from bromwich._arguments import Array, Sparse
+from bromwich._arguments import EPS, Array, Sparse
 from bromwich.spectrum.wong import decouple
 
 _LARGEST_BLOCK = 12
@@ -30,13 +30,36 @@ class Modes:
     index: int
 
 
-def dense_modes(E: Array, A: Array, rows: Array, columns: Array) -> Modes:
-    """Computed from the pencil with its rows and columns scaled."""
+def dense_modes(E: Array, A: Array, twin: bool) -> Modes:
+    """The modes. Their `twin` shares no error with them: it is computed in other units, and
+    then corrected by its residual."""
+    rows, columns = _units(len(A), twin)
     form = decouple(rows[:, None] * E * columns, rows[:, None] * A * columns)
     S, T, slow = form.S * rows, columns[:, None] * form.T, len(form.J)
     rates, vectors = np.linalg.eig(form.J)
     right, left = T[:, :slow] @ vectors, np.linalg.solve(vectors, S[:slow])
+    if twin:
+        rates, right, left = _corrected(E, A, rates, right, left)
     return Modes(rates + 0j, right, left, form.N, T[:, slow:], S[slow:], form.index)
+
+
+def _units(n: int, twin: bool) -> Array:
+    # Multiples of the golden ratio spread over [1, 2) without a random generator.
+    return 1 + twin * (np.arange(1, 2 * n + 1) * 0.6180339887498949 % 1).reshape(2, n)
+
+
+def _corrected(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tuple[Array, ...]:
+    """One Newton step for all eigenpairs, of one pencil or of a stack of them."""
+    coupling = left @ (A @ right - (E @ right) * rates[..., None, :])
+    gaps = rates[..., None, :] - rates[..., :, None]
+    # Within a multiple eigenvalue any basis will do; a defective one shows in the large coupling.
+    floor = 100 * EPS * np.abs(rates)[..., None, :] + np.finfo(float).tiny
+    mixing = coupling / np.where(np.abs(gaps) > floor, gaps, floor) * (1 - np.eye(rates.shape[-1]))
+    right = right + right @ mixing
+    moves = np.diagonal(coupling, axis1=-2, axis2=-1)
+    if A.dtype.kind != "c" and E.dtype.kind != "c":
+        moves = np.where(rates.imag == 0, moves.real, moves)
+    return rates + moves, right, np.linalg.solve(left @ (E @ right), left)
 
 
 def small_blocks(E: Sparse, A: Sparse) -> list[Array] | None:
@@ -62,23 +85,23 @@ def _reaches_far(A: Sparse, start: int) -> bool:
     return len(seen) > _LARGEST_BLOCK
 
 
-def block_modes(E: Sparse, A: Sparse, blocks: list[Array], rows: Array, columns: Array) -> Modes:
+def block_modes(E: Sparse, A: Sparse, blocks: list[Array], twin: bool) -> Modes:
     """As `dense_modes`, block by block. Raises `LinAlgError` unless each block is an ODE."""
     n = A.shape[0]
+    rows, columns = _units(n, twin)
     rates = np.empty(n, complex)
     entries = []
     for members in blocks:
         down, across = np.broadcast_arrays(members[:, :, None], members[:, None, :])
-        masses, forces = (
-            np.reshape(M[down.ravel(), across.ravel()], down.shape) * rows[down] * columns[across]
-            for M in (E, A)
-        )
-        inverse = np.linalg.inv(masses)
-        if not (np.abs(inverse) @ np.abs(masses)).max() < _WORST_BLOCK_CONDITION:
+        masses, forces = (np.reshape(M[down.ravel(), across.ravel()], down.shape) for M in (E, A))
+        units = rows[down] * columns[across]
+        inverse = np.linalg.inv(masses * units)
+        if not (np.abs(inverse) @ np.abs(masses * units)).max() < _WORST_BLOCK_CONDITION:
             raise np.linalg.LinAlgError("a block of E is singular")
-        rates[members], vectors = np.linalg.eig(inverse @ forces)
-        left = np.linalg.solve(vectors, inverse) * rows[across]
-        entries.append([part.ravel() for part in (down, across, vectors * columns[down], left)])
-    down, across, *values = map(np.concatenate, zip(*entries, strict=True))
-    right, left = (sp.csr_array((data, (down, across)), shape=(n, n)) for data in values)
+        values, vectors = np.linalg.eig(inverse @ (forces * units))
+        found = (values, vectors * columns[down], np.linalg.solve(vectors, inverse) * rows[across])
+        rates[members], *sides = _corrected(masses, forces, *found) if twin else found
+        entries.append([part.ravel() for part in (down, across, *sides)])
+    down, across, *sides = map(np.concatenate, zip(*entries, strict=True))
+    right, left = (sp.csr_array((data, (down, across)), shape=(n, n)) for data in sides)
     return Modes(rates, right, left, np.zeros((0, 0)), np.zeros((n, 0)), np.zeros((0, n)), 0)

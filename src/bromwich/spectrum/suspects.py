@@ -10,6 +10,8 @@ from bromwich.spectrum.sounding import uncleared
 from bromwich.spectrum.survey import Survey
 
 POLE_RADIUS = 0.25  # in units of 1 / t1
+_DEEPER = 3.0
+_LIGHT_DAMPING = 0.1
 RING = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
 
 
@@ -49,7 +51,7 @@ class Grid:
         self._ys = np.union1d(self._ys, heights)
         rows = heights if self._survey.is_real else np.r_[heights, -heights[heights > 0]]
         z = (self._xs + 1j * rows[:, None]).ravel()
-        z = z[((z.imag == 0) | (np.abs(z.imag) > np.abs(z.real) / 8)) & self._is_possible(z)]
+        z = z[((z.imag == 0) | (np.abs(z.imag) > np.abs(z.real) / 8)) & self._is_bounded(z)]
         earlier = self._survey.soundings[: self._applied]
         self._open = np.concatenate([self._open, z[uncleared(earlier, z, self._resolution(z))]])
 
@@ -61,15 +63,24 @@ class Grid:
         self._applied = len(soundings)
 
         ritz = self._survey.candidates(self._resolution)
-        ritz = _distinct(ritz[self._is_possible(ritz)], 1e-3 * rim)
+        ritz = _distinct(ritz[np.abs(ritz) <= self._radius], 1e-3 * rim)
+        # An island too small for the grid is still met at the height of its Ritz value, which may
+        # itself lie further left.
+        heights = np.abs(ritz.imag)
+        # Repeated modes in cascade outlast their eigenvalue, and a contour far below sees nothing
+        # of them. So lightly damped ones are followed much deeper.
+        is_light = (ritz.real > _DEEPER * self._left) & (-ritz.real < _LIGHT_DAMPING * heights)
+        wanted = self._is_bounded(ritz) & ((ritz.real >= self._left) | is_light)
+        rows = heights[~wanted & (-ritz.real < heights)]
+        ritz = ritz[wanted]
         isolated = np.ones(len(ritz), bool)
         for spokes in (RING[:1], RING[1:]):  # most fail at the first point
             rings = ritz[isolated, None] + rim * spokes
             blocked = uncleared(soundings, rings.ravel(), np.full(rings.size, rim))
             isolated[isolated] = ~blocked.reshape(rings.shape).any(axis=1)
         poles, others = ritz[isolated], ritz[~isolated]
-        # An island too small for the grid is still met at the height of its Ritz value.
-        self.add_heights(np.abs(others.imag))
+        self.add_heights(np.r_[rows, np.abs(others.imag)])
+        others = np.where(others.real < self._left, self._left / _DEEPER + 1j * others.imag, others)
         z = np.concatenate([self._open, others])
         if len(poles):
             z = z[np.abs(z[:, None] - poles).min(axis=1) > rim]
@@ -89,10 +100,11 @@ class Grid:
     def _resolution(self, z: Array) -> Array:
         return 0.3 * np.maximum(np.maximum(np.abs(z.real), 0.01 * np.abs(z)), self._unit)
 
-    def _is_possible(self, z: Array) -> Array:
-        possible = (z.real >= self._left) & (np.abs(z) <= self._radius)
+    def _is_bounded(self, z: Array) -> Array:
+        """Which points the radius and the proved bounds leave possible."""
+        possible = np.abs(z) <= self._radius
         if self._bounds is not None and self._bounds.half_planes:
-            possible &= self._bounds.distance(z) <= np.maximum(self._resolution(z), 1e-3 * abs(z))
+            possible &= self._bounds.distance(z) <= self._resolution(z)
         return possible
 
 

@@ -41,6 +41,7 @@ class Control:
         self._attempts, self._sources, self._times = attempts, sources, times
         self._options = attempts.options
         self.loads = _loads(sources, times)
+        self.effort: Effort | None = None  # the last one tried
         self._peaks = np.zeros(len(times))  # known from other times than those asked for
         self._peak_samples = [_starts(sources, times[-1]), None]
 
@@ -58,6 +59,7 @@ class Control:
             loads = self.loads
             if len(missed) < count:
                 loads = [part for load in loads if (part := load.only(missed))]
+            self.effort = effort
             try:
                 sums = attempts.run(loads, self._times[missed], effort, absolute[missed])
             except AccuracyError as error:
@@ -68,7 +70,7 @@ class Control:
             else:
                 went_dense = attempts.went_dense
                 best = _better(best, sums, missed)
-                tolerance = self._settle(best, margin)
+                tolerance = self.settle(best, margin)
                 tried, missed = missed, Outcome(best, margin * tolerance).missed
                 if not len(missed):
                     break
@@ -92,12 +94,12 @@ class Control:
         peaks = np.maximum(np.maximum.accumulate(_certain(sums)), self._peaks)
         return rtol * sizes + (PEAK_SHARE * rtol * peaks if atol is None else atol)
 
-    def _settle(self, sums: Sums, margin: float) -> Array:
+    def settle(self, sums: Sums, margin: float) -> Array:
         """The tolerance, after looking for a larger earlier state wherever that could matter."""
         while True:
             tolerance = self.tolerance(sums)
             missed = Outcome(sums, margin * tolerance).missed
-            decayed = missed[sums.sizes()[missed] < 0.01 * sums.gross[missed]]
+            decayed = missed[sums.sizes()[missed] <= 0.01 * sums.gross[missed]]
             if self._options.atol is not None or not len(decayed) or not self._peak_samples:
                 return tolerance
             samples = self._peak_samples.pop(0)

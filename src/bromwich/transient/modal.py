@@ -1,7 +1,7 @@
 """The dense route for small systems: every pole as a residue, at any time for the same cost.
 
-The error estimate is the difference from a twin, computed from the same pencil in other units
-so that every rounding differs. Where eigenvectors are ill-conditioned the estimate says so, and
+The error estimate is the difference from a twin, computed from the same pencil so that every
+rounding differs. Where eigenvectors are ill-conditioned the estimate says so, and
 the contour route takes over.
 """
 
@@ -48,11 +48,9 @@ def twin_modes(system: System, workers: int) -> Sequence[Modes] | None:
             if blocks
             else partial(dense_modes, E.toarray(), A.toarray())
         )
-        # Multiples of the golden ratio spread over [1, 2) without a random generator.
-        factors = 1 + (np.arange(1, 2 * n + 1) * 0.6180339887498949 % 1).reshape(2, n)
         threads = workers if n > _THREADED_SIZE else 1
         try:
-            first, second = thread_map(lambda f: decompose(*f), [np.ones((2, n)), factors], threads)
+            first, second = thread_map(decompose, [False, True], threads)
         except (AccuracyError, SingularPencilError, np.linalg.LinAlgError):
             return None
         agree = len(first.rates) == len(second.rates) and first.index <= MOST_DERIVATIVES

@@ -135,11 +135,13 @@ def _controlled(
     if options.contour is None or len(outcome.missed):
         return outcome
     effort = first_effort(0.2 * options.rtol, options.method)
+    if control.effort is not None:
+        effort = replace(effort, solves=control.effort.solves, extended=control.effort.extended)
     given = attempts.run_on(options.contour, control.loads, len(times), effort)
     for cause, error in outcome.sums.errors.items():
         given.errors[cause] = error
     given.errors["contour"] = given.distance(outcome.sums)
-    return Outcome(given, outcome.tolerance)
+    return Outcome(given, control.settle(given, 1.0))
 
 
 def _outputs(

@@ -157,13 +157,14 @@ class Remedies:
             changes.append(("decay", follow_decay))
         if miss.errors["solves"] > miss.tolerance / 4:
             changes.append(("refine", refine))
-        if mass_inverse(system) is None:
-            changes += [(f"central {width}", centre(width)) for width in (1, 30, 1000, 0)]
+        is_dae = mass_inverse(system) is None
+        changes += [("central 1", centre(1))] if is_dae else []
         changes += [
             ("near", reshape(2.5, 1.5)),
             ("direct", lambda effort: replace(effort, method="direct")),
             ("far", reshape(1.5, 8.0)),
         ]
+        changes += [(f"central {width}", centre(width)) for width in (30, 1000, 0) if is_dae]
         if miss.size < 1e-3 * miss.gross:
             changes.append(("further", reshape(1.2, 20.0)))
         return changes
