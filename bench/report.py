@@ -195,13 +195,15 @@ def preamble(results, report):
     cpu = report["machine_info"]["cpu"]
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-sundae"))
     suitesparse = ".".join(map(str, _core.suitesparse_version or ["absent"]))
-    clock = "CPU" if any(run.get("clock") == "cpu" for run in results.runs) else "wall-clock"
+    clock = "wall-clock time"
+    if any(run.get("clock") == "cpu" for run in results.runs):
+        clock = "CPU time (wall-clock for threads, kernels and 2 × 2 systems)"
     doubt = max((run.get("uncertainty", 0) / run.get("rtol", 1) for run in results.runs), default=0)
     return [
         f"{cpu['brand_raw']}, {cpu['count']} cores, {platform.system()}; Python "
         f"{platform.python_version()}, {packages}, SuiteSparse {suitesparse}.",
         "",
-        f"Each entry is the best {clock} time of up to five runs, with the relative error in "
+        f"Each entry is the best {clock} of repeated runs, with the relative error in "
         "brackets. `>`: stopped at that time. `†`: too inaccurate to count. `-`: does not apply, "
         "or got no contour in time. "
         "Errors are against time stepping written in SciPy alone; doubling its step changes it by "
