@@ -38,9 +38,11 @@ def main():
     plt.rcParams.update({"font.size": 9, "axes.titlesize": 9, "legend.fontsize": 8})
     for name in arguments.names or FIGURES:
         print(f"{name}:", flush=True)
-        figure = plt.figure(layout="constrained")
+        figure = plt.figure(layout=None if arguments.quick else "constrained")
         FIGURES[name](figure, arguments.quick)
-        figure.savefig(folder / f"{name}.png", dpi=90, pil_kwargs={"optimize": True})
+        figure.savefig(
+            folder / f"{name}.png", dpi=30 if arguments.quick else 90, pil_kwargs={"optimize": True}
+        )
         plt.close(figure)
 
 

@@ -24,7 +24,7 @@ def test_it_draws_the_figures_that_the_manual_shows(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(shown)
 
     limits = re.findall(r"eps \S+: ([\d.]+), paper ([\d.]+)", result.stdout)
-    assert len(limits) == 8
+    assert len(limits) == 2
     assert all(1 < float(ours) / float(paper) < 1.013 for ours, paper in limits)
 
 

@@ -5,3 +5,7 @@ def panels(figure, rows, columns):
     """A grid of axes, each of the same size in every figure."""
     figure.set_size_inches(3.7 * columns, 3.1 * rows)
     return figure.subplots(rows, columns).ravel()
+
+
+def legend_below(ax):
+    ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)

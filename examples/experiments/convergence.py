@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 import bromwich as bw
-from experiments import panels
+from experiments import legend_below, panels
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def oscillating(figure, quick):
         ax.legend(loc="upper right")
         print(f"  solve: {own.stats.nodes} nodes, {own.stats.factorizations} factorizations")
         bw.plot.contour([contour, *own.contours], system, u=u.signal, ax=plane)
-        _legend_below(plane)
+        legend_below(plane)
 
 
 def _errors_and_contours(figure, system, cases, quick):
@@ -58,11 +58,7 @@ def _errors_and_contours(figure, system, cases, quick):
     ]
     bw.plot.contour(contours, system, u=SQUARE.signal, ax=plane)
     plane.set_title("the contours for 1e-10")
-    _legend_below(plane)
-
-
-def _legend_below(ax):
-    ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
+    legend_below(plane)
 
 
 def _draw_errors(ax, system, t, u, tolerances, quick):

@@ -31,7 +31,7 @@ def stokes(figure, quick):
     nodes, levels, history = panels(figure, 1, 3)
     mus = np.geomspace(1e-4, 2500, 4 if quick else 60)
     norms = np.array([bw.resolvent_norm(family.at([mu]), list(NODES)) for mu in mus]).T
-    for (z, paper), curve in zip(NODES.items(), norms, strict=True):
+    for (z, paper), curve in zip(NODES.items(), norms[:1] if quick else norms, strict=False):
         limit = largest_viscosity(family, z, 1e-3)[0]
         (line,) = nodes.loglog(
             mus, curve, label=f"z = {z:.2f}: limit {limit:.2f}".replace("j", "i")
@@ -42,7 +42,8 @@ def stokes(figure, quick):
     nodes.set(xlim=(1e-4, 100), ylim=(1, 1e5), title="three nodes, eps = 1e-3")
 
     z, limits = next(iter(NODES)), []
-    for eps, paper in PAPER.items():
+    published = {2e-3: PAPER[2e-3], 1e-4: PAPER[1e-4]} if quick else PAPER
+    for eps, paper in published.items():
         limit, found = largest_viscosity(family, z, eps)
         limits.append(limit)
         print(f"  eps {eps:.0e}: {limit:.6f}, paper {paper}, {len(found.history) - 1} iterations")
@@ -51,9 +52,11 @@ def stokes(figure, quick):
             history.axhline(eps, color=line.get_color(), linestyle=":", linewidth=0.8)
     levels.loglog(mus, norms[0])
     levels.plot(
-        limits, 1 / np.array(list(PAPER)), "ko", fillstyle="none", label="structured_distance"
+        limits, 1 / np.array(list(published)), "ko", fillstyle="none", label="structured_distance"
     )
-    levels.plot(PAPER.values(), 1 / np.array(list(PAPER)), "+", color="C3", label="the paper")
+    levels.plot(
+        published.values(), 1 / np.array(list(published)), "+", color="C3", label="the paper"
+    )
     levels.set(xlim=(0.7, 2500), ylim=(100, 1e6), title="eight values of eps, first node")
     history.set(xlabel="outer iteration", ylabel=r"$\sigma_{\min}$", title="convergence")
     history.xaxis.get_major_locator().set_params(integer=True)

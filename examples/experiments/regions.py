@@ -9,7 +9,7 @@ from experiments import panels
 
 
 def black_scholes(figure, quick):
-    points = 60 if quick else 5000
+    points = 20 if quick else 5000
     model = bw.gallery.black_scholes_family(points)
     terms = [model.at([1, 0]).A, model.at([0, 1]).A]  # the coefficient of the first is a variance
     *axes, whole = panels(figure, 1, 3)

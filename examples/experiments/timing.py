@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import bromwich as bw
-from experiments import panels
+from experiments import legend_below, panels
 from experiments.convergence import SETTLE
 from experiments.distances import NODES, largest_viscosity
 
@@ -31,7 +31,7 @@ def against_size(figure, quick):
         _draw(chain, label, 2 * np.array(sizes) + 1, seconds)
     chain.set_title(f"chain, T = {T}, rtol = {RTOL:.0e}")
 
-    cells = np.array([5, 8] if quick else [5, 8, 13, 20, 35, 58, 100])
+    cells = np.array([3, 4] if quick else [5, 8, 13, 20, 35, 58, 100])
     seconds = [_best(_distance, bw.gallery.stokes_family, size, repeats) for size in cells]
     _draw(stokes, "structured_distance", 3 * cells**2 - 2 * cells - 1, seconds)
     stokes.set_title("Stokes, eps = 1e-3")
@@ -41,8 +41,7 @@ def against_size(figure, quick):
     ):
         ax.loglog(n[-4:], last[-1] / 2 * n[-4:] / n[-1], "k:", label="slope 1")
         ax.set(xlabel="n", ylabel="seconds")
-        ax.legend(loc="lower right", fontsize=7)
-        ax.set_ylim(bottom=ax.get_ylim()[0] / 3)
+        legend_below(ax)
 
 
 def _best(work, build, size, repeats):
