@@ -160,6 +160,23 @@ def test_resonators_in_cascade_outlast_their_eigenvalue(stages, gain, t):
     assert relative_error(x, exact[:, None]) < 1e-6
 
 
+def test_a_beam_whose_frequencies_span_five_decades():
+    """Hermite elements. By t = 40 the lightly damped cantilever has its static deflection."""
+    count, h = 40, 1 / 40
+    units = np.outer(*[[1, h, 1, h]] * 2)
+    stiffness = units * [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]] / h**3
+    mass = units * [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    K, M = np.zeros((2, 2 * count + 2, 2 * count + 2))
+    for k in range(0, 2 * count, 2):
+        K[k : k + 4, k : k + 4] += stiffness
+        M[k : k + 4, k : k + 4] += mass * h / 420
+    K, M, I = K[2:, 2:], M[2:, 2:], np.eye(2 * count)
+    A, E = np.block([[0 * I, I], [-K, -2 * M]]), scipy.linalg.block_diag(I, M)
+    solution = bw.solve(bw.System(A, np.eye(len(A))[-2], E=E), np.linspace(0, 40, 81), u=1)
+    assert solution.stats.backend == "dense"
+    assert solution.x[2 * count - 2, -1] == pytest.approx(1 / 3, rel=1e-8)
+
+
 def test_large_complex_system():
     n = 2100
     x0 = np.exp(-(np.linspace(-8, 8, n) ** 2) + 3j * np.linspace(-8, 8, n))

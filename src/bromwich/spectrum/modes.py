@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import cdf2rdf
 from scipy.sparse.csgraph import connected_components
 
 from bromwich._arguments import EPS, Array, Sparse
@@ -30,15 +31,17 @@ class Modes:
     index: int
 
 
-def dense_modes(E: Array, A: Array, twin: bool) -> Modes:
+def dense_modes(E: Array, A: Array, polish: bool, twin: bool) -> Modes:
     """The modes. Their `twin` shares no error with them: it is computed in other units, and
-    then corrected by its residual."""
+    then corrected by its residual. With `polish`, both are, and in extended precision."""
     rows, columns = _units(len(A), twin)
     form = decouple(rows[:, None] * E * columns, rows[:, None] * A * columns)
     S, T, slow = form.S * rows, columns[:, None] * form.T, len(form.J)
     rates, vectors = np.linalg.eig(form.J)
     right, left = T[:, :slow] @ vectors, np.linalg.solve(vectors, S[:slow])
-    if twin:
+    if polish and slow:
+        rates, right, left = _polished(E, A, rates, right, left)
+    elif twin and slow:
         rates, right, left = _corrected(E, A, rates, right, left)
     return Modes(rates + 0j, right, left, form.N, T[:, slow:], S[slow:], form.index)
 
@@ -48,9 +51,34 @@ def _units(n: int, twin: bool) -> Array:
     return 1 + twin * (np.arange(1, 2 * n + 1) * 0.6180339887498949 % 1).reshape(2, n)
 
 
-def _corrected(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tuple[Array, ...]:
+def _polished(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tuple[Array, ...]:
+    """Eigenpairs whose slow ones have lost digits to the stiffest, as in a beam, mended."""
+    is_real = A.dtype.kind != "c" and E.dtype.kind != "c"
+
+    def residual(vectors: Array, block: Array) -> Array:
+        wide = np.longdouble if vectors.dtype.kind != "c" else np.clongdouble
+        masses, forces, small = (sp.csr_array(M).astype(wide) for M in (E, A, block))
+        exact = vectors.astype(wide)
+        return (forces @ exact - (masses @ exact) @ small).astype(vectors.dtype)
+
+    block = np.diag(rates)
+    if is_real:
+        left = cdf2rdf(rates, left.T)[1].T
+        block, right = cdf2rdf(rates, right)
+    # The pencil is nearly diagonal in this basis, and decomposing it again needs no gaps.
+    left = np.linalg.solve(left @ (E @ right), left)
+    rates, vectors = np.linalg.eig(block + left @ residual(right, block))
+    right, left = right @ vectors, np.linalg.solve(vectors, left)
+    return _corrected(E, A, rates, right, left, residual(right, np.diag(rates)))
+
+
+def _corrected(
+    E: Array, A: Array, rates: Array, right: Array, left: Array, residual: Array | None = None
+) -> tuple[Array, ...]:
     """One Newton step for all eigenpairs, of one pencil or of a stack of them."""
-    coupling = left @ (A @ right - (E @ right) * rates[..., None, :])
+    if residual is None:
+        residual = A @ right - (E @ right) * rates[..., None, :]
+    coupling = left @ residual
     gaps = rates[..., None, :] - rates[..., :, None]
     # Within a multiple eigenvalue any basis will do; a defective one shows in the large coupling.
     floor = 100 * EPS * np.abs(rates)[..., None, :] + np.finfo(float).tiny

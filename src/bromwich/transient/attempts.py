@@ -43,7 +43,8 @@ _STRAY = 1e-3  # Gershgorin discs that reach this far right cannot support produ
 class Effort:
     """How an attempt goes about its work.
 
-    `krylov` and `solves` are relative errors to aim for. `dense` allows the dense route.
+    `krylov` and `solves` are relative errors to aim for. `dense` allows the dense route, and
+    `polish` has it work in extended precision.
     """
 
     division: Division
@@ -52,6 +53,7 @@ class Effort:
     solves: float
     extended: bool = False
     dense: bool = True
+    polish: bool = False
 
 
 class Workspace:
@@ -164,7 +166,7 @@ class Attempts:
         if not self._may_go_dense(loads, effort):
             return None
         with self._timed("dense"):
-            twins = twin_modes(self.system, self.options.workers)
+            twins = twin_modes(self.system, self.options.workers, effort.polish)
             if twins is None:
                 return None
             self.went_dense = True

@@ -52,8 +52,8 @@ class Expansion:
         if axes is None or not (bounds.distance(nodes) > 0).all():
             return None
         major, minor = axes
-        radius, growth = float(np.sqrt(major**2 - minor**2)), float(np.arctanh(minor / major))
-        right = bounds.abscissa - minor**2 / (major + radius)
+        radius, growth = float(np.sqrt(major - minor) * np.sqrt(major + minor)), float(np.arctanh(minor / major))
+        right = bounds.abscissa - minor * (minor / (major + radius))
         moved = nodes[:: 1 + len(nodes) // 40] + _OFFSETS[:, None] / last
         rates = np.maximum(_angles(moved, right, radius).real - growth, 1e-300)
         exponents = np.maximum(moved.real * first, moved.real * last) + digits

@@ -19,6 +19,8 @@ from bromwich.signals.parts import Mode, Record, Transform
 from bromwich.signals.signal import Signal
 from bromwich.signals.transforms import transform_values
 
+_FEW_LAGS = 32
+
 
 @dataclass(frozen=True)
 class Source:
@@ -87,9 +89,14 @@ class Events:
     transform: Transform | None = None
 
     def chosen(self, mask: Array) -> "Events":
-        return replace(
-            self, columns=self.columns[mask], lags=self.lags[mask], weights=self.weights[mask]
-        )
+        arrays = (self.columns[mask], self.lags[mask], self.weights[mask])
+        return Events(*arrays, self.rate, self.lowest, self.transform)
+
+    def distinct_lags(self) -> tuple[Array, Array | slice]:
+        """The lags to evaluate at, and which is each event's. Even samples share a few."""
+        if len(self.lags) <= _FEW_LAGS:
+            return self.lags, slice(None)
+        return np.unique(self.lags, return_inverse=True)
 
     def at(self, nodes: Array) -> tuple[Array, Array]:
         """``exp(z lag)`` times the transform, and the size of what was summed for it."""
@@ -97,7 +104,7 @@ class Events:
         shapes = (nodes[:, None] - self.rate) ** powers
         if self.transform is not None:
             shapes = shapes * transform_values(self.transform, nodes)[:, None]
-        lags, repeats = np.unique(self.lags, return_inverse=True)
+        lags, repeats = self.distinct_lags()
         growth = np.exp(np.outer(nodes, lags))
         sizes = (np.abs(shapes) @ np.abs(self.weights.T)) * np.abs(growth)[:, repeats]
         return (shapes @ self.weights.T) * growth[:, repeats], sizes

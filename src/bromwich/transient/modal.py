@@ -37,7 +37,7 @@ def _blocks(system: System) -> list[Array] | None:
     return remembered(system, "blocks", lambda: small_blocks(system.E, system.A))
 
 
-def twin_modes(system: System, workers: int) -> Sequence[Modes] | None:
+def twin_modes(system: System, workers: int, polish: bool = False) -> Sequence[Modes] | None:
     """Two decompositions, kept with the system; None if the pencil defies them."""
 
     def compute() -> Sequence[Modes] | None:
@@ -46,7 +46,7 @@ def twin_modes(system: System, workers: int) -> Sequence[Modes] | None:
         decompose = (
             partial(block_modes, E, A, blocks)
             if blocks
-            else partial(dense_modes, E.toarray(), A.toarray())
+            else partial(dense_modes, E.toarray(), A.toarray(), polish)
         )
         threads = workers if n > _THREADED_SIZE else 1
         try:
@@ -56,7 +56,9 @@ def twin_modes(system: System, workers: int) -> Sequence[Modes] | None:
         agree = len(first.rates) == len(second.rates) and first.index <= MOST_DERIVATIVES
         return (first, second) if agree else None
 
-    return remembered(system, "modes", compute)
+    if polish and _blocks(system):
+        return None
+    return remembered(system, "polished modes" if polish else "modes", compute)
 
 
 def modal_sums(
@@ -119,14 +121,15 @@ def _respond(
 
 def _mode_response(rates: Array, events: Events) -> tuple[Array, Array]:
     """The solution of ``a' = rate a + u`` for each rate and event, and the size of its terms."""
-    lags, repeats = np.unique(events.lags, return_inverse=True)
+    lags, repeats = events.distinct_lags()
     gaps = (rates - events.rate)[:, None]
     arguments = gaps * lags
-    response = np.zeros((len(rates), len(repeats)), complex)
+    response = np.zeros((len(rates), len(events.lags)), complex)
     size = np.zeros(response.shape)
-    for order, weights in enumerate(events.weights.T, start=events.lowest + 1):
-        if not weights.any() or (order > 0 and not lags.any()):
-            continue
+    for column in np.flatnonzero(events.weights.any(axis=0)).tolist():
+        order, weights = events.lowest + 1 + column, events.weights[:, column]
+        if order > 0 and not lags.any():
+            break
         shape = np.exp(events.rate * lags) * lags**order * _core.phi(arguments, order)
         overflowing = arguments.real > 600
         if overflowing.any():

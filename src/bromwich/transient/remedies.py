@@ -87,7 +87,8 @@ class Remedies:
     def propose(self, miss: Miss | None, loads: Sequence[Load], went_dense: bool) -> Effort | None:
         """The next effort, after the latest has missed, or has failed outright (None)."""
         if went_dense:
-            self._latest = self._best = replace(self._best, dense=False)
+            mendable = not self._best.polish and miss is not None and miss.total < 0.1 * miss.gross
+            self._latest = self._best = replace(self._best, dense=mendable, polish=mendable)
             return self._latest
         if miss is not None:
             sharper = self._sharpen(self._latest, miss)
