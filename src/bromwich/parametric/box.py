@@ -1,6 +1,7 @@
 """Boxes of parameters, and the points at which a family is examined."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,8 +35,8 @@ class Box:
 
     def holds(self, mu: Array) -> bool:
         """Whether the vector is inside, to within a few roundings."""
-        slack = 4 * np.spacing(np.abs(mu))
-        return bool(((self.lower - slack <= mu) & (mu <= self.upper + slack)).all())
+        rows = zip(self.lower.tolist(), mu.tolist(), self.upper.tolist(), strict=True)
+        return all(max(low - x, x - high) <= 4 * math.ulp(x) for low, x, high in rows)
 
     def as_point(self, name: str, value: Any) -> Array:
         """A checked parameter vector of the box's length."""

@@ -185,7 +185,7 @@ class ReducedModel:
         contents, surrogate = self._contents, self._contents.surrogate
         lowest = max(self.order - _LOWER_ORDERS, 1)
         exact = [Effort(order, order) for order in range(self.order, lowest - 1, -1)]
-        times, tried = np.unique(t), []
+        times, tried = np.array(sorted(set(t.tolist()))), []
         for effort in [surrogate.quick, surrogate.full, *exact]:
             answer = surrogate.answer(factors, self._quadrature(times), effort)
             positions = np.searchsorted(times, t)

@@ -73,12 +73,11 @@ class Quadrature:
 
     def _tails(self, terms: Array) -> Array:
         """What truncation cuts off. Just after a break, the terms fall slowly or not at all."""
-        rule = self.rule
-        ends = np.flatnonzero(rule.tails)
-        inner = terms[np.where(ends == 0, 1, ends - 1)]
-        fall = 1 - terms[ends] / np.maximum(inner, 1e-308)
-        slow = 3 / np.maximum(fall, 0.3 / len(rule.tails))
-        return (np.maximum(rule.tails[ends, None], slow) * terms[ends]).sum(axis=0)
+        tails, total = self.rule.tails, np.zeros(terms.shape[1])
+        for end in tails.nonzero()[0].tolist():
+            fall = 1 - terms[end] / np.maximum(terms[end - 1 if end else 1], 1e-308)
+            total += np.maximum(tails[end], 3 / np.maximum(fall, 0.3 / len(tails))) * terms[end]
+        return total
 
 
 @dataclass(frozen=True)
