@@ -86,7 +86,10 @@ class Designer:
                 failure = error
             else:
                 return contour
-            aim, noise = (aim / 10, noise / 5) if is_coarse else (aim / 2, noise * 5)
+            # A full solve is dear, so make up at once for all that it found lacking.
+            excess = 1.0 if failure.solution is None else (failure.solution.error / wanted).max()
+            factor = float(np.clip(np.nan_to_num(5 * excess), 10, 1e5))
+            aim, noise = (aim / factor, noise * 2 / factor) if is_coarse else (aim / 2, noise * 5)
         raise AccuracyError(
             f"no single {'contour' if shape == 'auto' else shape} meets the tolerance in the "
             f"window ({self._window[0]:g}, {self._window[1]:g}); raise rtol or atol, shorten the "
