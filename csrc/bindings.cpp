@@ -342,7 +342,16 @@ void bind_backends(py::module_& module) {
 }
 
 void bind_solves(py::module_& module) {
-  py::class_<Refinement>(module, "Refinement").def(py::init<double, bool>());
+  py::class_<Refinement>(module, "Refinement")
+      .def(py::init([](double goal, bool extended, const std::optional<In<double>>& units) {
+             Refinement refinement{goal, extended, nullptr};
+             if (units) {
+               refinement.units = std::make_shared<std::vector<double>>(
+                   units->data(), units->data() + units->size());
+             }
+             return refinement;
+           }),
+           "goal"_a, "extended"_a, "units"_a = py::none());
   py::class_<SolveQuality>(module, "SolveQuality")
       .def_readonly("first", &SolveQuality::first)
       .def_readonly("error", &SolveQuality::error)

@@ -5,6 +5,14 @@ namespace {
 
 constexpr int kMaxCorrections = 8;
 
+template <class T>
+double weighted_norm(const T* x, Size n, const std::vector<double>* weights) {
+  if (!weights) return norm(x, n);
+  std::vector<T> weighted(n);
+  for (Size i = 0; i < n; ++i) weighted[i] = x[i] * weights->at(i);
+  return norm(weighted.data(), n);
+}
+
 }  // namespace
 
 std::unique_ptr<double[]> Factorization::assemble() const {
@@ -67,7 +75,8 @@ SolveQuality Factorization::refined_solve(const T* b, T* x, bool adjoint,
       terms_->residual(coefficients_.data(), adjoint, b, x, residual.data());
     }
     solve(residual.data(), correction.data(), adjoint);
-    const double size = norm(x, n), change = norm(correction.data(), n);
+    const double size = weighted_norm(x, n, refinement.units.get());
+    const double change = weighted_norm(correction.data(), n, refinement.units.get());
     if (size == kInfinity || change == kInfinity) return {kInfinity, kInfinity, kInfinity};
     const double previous = step == 0 ? kInfinity : quality.error;
     quality.error = change == 0 ? 0 : change / size;

@@ -9,6 +9,7 @@ namespace bromwich {
 struct Refinement {
   double goal;    // stop once a correction is this small, relative to the solution
   bool extended;  // accumulate residuals in long double
+  std::shared_ptr<const std::vector<double>> units;  // weights of the unknowns in that norm, if any
 };
 
 struct SolveQuality {

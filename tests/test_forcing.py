@@ -145,6 +145,20 @@ def test_index_three_follows_two_derivatives_of_a_function(method):
     assert relative_error(x, [np.sin(t), np.cos(t), -np.sin(t)]) < 1e-6
 
 
+@METHODS
+def test_terms_of_an_input_that_cancel(method):
+    t = np.array([1e-12, 1e-7, 1e-4])
+    x = bw.solve(LAG, t, u=signals.sine(1), method=method).x
+    assert relative_error(x, t**2 / 2 - t**3 / 6) < 1e-8
+    t = np.array([0.1, 1])
+    x = bw.solve(LAG, t, u=signals.step() - signals.step(at=1e-10), method=method).x
+    assert relative_error(x, np.expm1(1e-10) * np.exp(-t)) < 1e-8
+    ramp = signals.polynomial([0, 1e3])
+    assert bw.solve(LAG, 1e6, u=ramp - ramp.delayed(1e-3), method=method).x == pytest.approx(
+        1, 1e-8
+    )
+
+
 def test_proportional_inputs_share_one_process():
     rng = np.random.default_rng(2)
     A, B, weights = heat(500), rng.random((500, 6)), rng.standard_normal(6)

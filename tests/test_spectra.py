@@ -122,6 +122,11 @@ def test_an_eigenvalue_that_attains_its_bound(frequency):
     assert relative_error(x, np.tile(np.expm1(rate * t) / rate, (3, 1))) < 1e-8
 
 
+def test_a_real_pair_that_attains_its_bound():
+    poles = enclose(bw.System(spin(0.5, 900)), (1, 2)).poles
+    np.testing.assert_allclose(np.sort_complex(poles), [-0.5 - 900j, -0.5 + 900j])
+
+
 @pytest.mark.parametrize("boundary_mass", [0, 1])
 def test_boundary_values_imposed_by_their_rows_keep_the_proof(boundary_mass):
     n = 200
@@ -175,6 +180,39 @@ def test_a_beam_whose_frequencies_span_five_decades():
     solution = bw.solve(bw.System(A, np.eye(len(A))[-2], E=E), np.linspace(0, 40, 81), u=1)
     assert solution.stats.backend == "dense"
     assert solution.x[2 * count - 2, -1] == pytest.approx(1 / 3, rel=1e-8)
+
+
+@METHODS
+@pytest.mark.parametrize("t", [1e-10, 1e-7, 2e-6, 1e-5, 1e-4, 1e-3])
+@pytest.mark.parametrize("consistent", [True, False])
+def test_stokes_at_times_shorter_than_any_of_its_modes(method, t, consistent):
+    system = bw.gallery.stokes(9)
+    A, m = system.A.toarray(), system.E.nnz
+    F, G = A[:m, :m], A[:m, m:]
+    Z, start = scipy.linalg.null_space(G.T), np.random.default_rng(2).standard_normal(m)
+    v = Z @ scipy.linalg.expm(t * Z.T @ F @ Z) @ Z.T @ start
+    x0 = np.r_[Z @ Z.T @ start if consistent else start, np.zeros(len(A) - m)]
+    x = bw.solve(system, t, x0=x0, rtol=1e-10, method=method).x
+    assert relative_error(x, np.r_[v, -np.linalg.pinv(G) @ F @ v][:, None]) < 1e-10
+
+
+@METHODS
+@pytest.mark.parametrize("parasitic", [1e-5, 1e-8, 1e-9, 1e-11, 1e-12])
+def test_a_floating_capacitor_is_right_or_refused(method, parasitic):
+    """E is nearly singular, but its common mode is a true eigenvalue."""
+    E = np.array([[1 + parasitic, -1], [-1, 1 + parasitic]])
+    parasitic = E[0].sum()
+    exact = -np.expm1(-1) / 2 - np.expm1(-parasitic / (2 + parasitic)) / 2 * np.array([[1], [-1]])
+    system = bw.System(-np.eye(2), [1, 0], E=E)
+    assert (
+        relative_error(bw.solve(system, parasitic, u=1, rtol=0.05, method=method).x, exact) < 0.05
+    )
+    try:
+        x = bw.solve(system, parasitic, u=1, method=method).x
+    except bw.AccuracyError:
+        assert parasitic < 1e-6
+    else:
+        assert relative_error(x, exact) < 1e-8
 
 
 def test_large_complex_system():

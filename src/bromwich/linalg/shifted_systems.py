@@ -23,6 +23,7 @@ class ShiftedSystems:
     shift: complex
     scaling: Scaling
     plain_noise: float
+    start_noise: float  # what the scaling hides of it
 
     @staticmethod
     def by_inverse(
@@ -34,7 +35,8 @@ class ShiftedSystems:
         start = factorization.native.solve(inverse.scaling.source(b), False, refinement)[0]
         process = Arnoldi(_core.Operator(factorization.native, refinement), start, capacity)
         noise = EPS if refinement else factorization.probe_quality.first
-        return ShiftedSystems(process, inverse.shift, inverse.scaling, noise)
+        start_noise = 0.0 if inverse.scaling.columns is None else inverse.noise_at(start, extended)
+        return ShiftedSystems(process, inverse.shift, inverse.scaling, noise, start_noise)
 
     @property
     def noise(self) -> float:

@@ -3,12 +3,15 @@
 import threading
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bromwich import _core
-from bromwich._arguments import EPS
+from bromwich._arguments import EPS, Array
 from bromwich.errors import AccuracyError
+from bromwich.linalg.arnoldi import stable_norm
+from bromwich.linalg.mass import is_exact
 from bromwich.linalg.pencil import Breakdown, Factorization, Pencil
 from bromwich.linalg.scaling import Scaling, balanced
 
@@ -45,6 +48,17 @@ class ShiftInvert:
         """The relative error that refinement cannot take out of a solve."""
         return max(self.factorization.probe_quality.error, EPS)
 
+    def noise_at(self, x: Array, extended: bool) -> float:
+        """The relative error, in the user's units, that rounding leaves in this very solution.
+
+        It can be far above `noise` if a scaled unknown, such as a pressure, happens to be small.
+        """
+        terms = self.factorization.source.native
+        sizes = terms.magnitude_product([self.shift, not extended], np.abs(x), False)
+        signs = np.random.default_rng(0).integers(0, 2, len(x), np.int8) - np.float32(0.5)
+        change = self.scaling.state(self.factorization.solve(EPS * sizes * signs, check=False))
+        return stable_norm(change) / max(stable_norm(self.scaling.state(x)), 1e-300)
+
     def refinement(self, goal: float, extended: bool = False) -> _core.Refinement | None:
         """How to refine solves for a relative error of `goal`; None if that would gain nothing."""
         plain = self.factorization.probe_quality.first
@@ -79,6 +93,11 @@ class Shifts:
         self.is_regular = False
         self._slots: list[_Slot] = []  # the most recently used first
         self._lock = threading.Lock()
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether residuals in extended precision take the noise out of solves."""
+        return is_exact(self.pencil.E)
 
     def has(self, shift: complex, slack: float) -> bool:
         """Whether a factorization within `slack` of the shift is kept."""

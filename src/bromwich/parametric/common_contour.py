@@ -19,7 +19,7 @@ from bromwich.parametric.cover import Cover, affordable_visits
 from bromwich.parametric.excitation import Excitation
 from bromwich.parametric.family import ParametricSystem, Terms, as_family
 from bromwich.parametric.members import Members, solve_member
-from bromwich.transient.design import _require_one_piece
+from bromwich.transient.design import require_one_piece
 from bromwich.transient.options import Options, as_options
 from bromwich.transient.problem import Data, as_data
 
@@ -80,7 +80,7 @@ def family_contour(
     terms, box, window = as_family(family)._terms, as_box(bounds), as_positive_window(window)
     options = as_options(rtol=rtol, atol=atol, workers=workers, executor=executor, progress=False)
     data, members = as_data(terms.blank(), x0, u), Members(family, options.workers, executor)
-    _require_one_piece(data, window)
+    require_one_piece(data, window)
     excitation = Excitation.of(data, window[1], is_ode=False)
     if not excitation.signals:
         data = replace(data, x0=np.random.default_rng(0).standard_normal(terms.n))

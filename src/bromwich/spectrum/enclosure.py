@@ -74,7 +74,7 @@ def enclose(
 def slowest_decay(window: tuple[float, float], shifts: Shifts) -> float:
     """An estimate of the largest real part of an eigenvalue. It proves nothing."""
     shift = window_shift(*window)
-    sounder = Sounder(shifts.near(shift, shift / 2), shifts.tally, seed=0)
+    sounder = Sounder(shifts.near(shift, shift / 2), shifts, seed=0)
     sounding = sounder.sound(np.array([-1e9 * shift + 0j]))  # out of reach, so every step is taken
     return float(sounding.firm_values().real.max(initial=-np.inf)) if sounding else -np.inf
 

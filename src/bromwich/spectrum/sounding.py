@@ -16,7 +16,7 @@ import scipy.linalg
 from bromwich import _core
 from bromwich._arguments import EPS, Array
 from bromwich.linalg.arnoldi import Arnoldi, stable_norm
-from bromwich.linalg.shifts import ShiftInvert, Tally
+from bromwich.linalg.shifts import ShiftInvert, Shifts
 
 CHANCE = 1e-4
 _CHECKS = (6, 10, 14, 19, 24, 30, 38, 48)
@@ -24,6 +24,8 @@ _CHECKS = (6, 10, 14, 19, 24, 30, 38, 48)
 _REACH = 300.0
 _LOG_MOST_GROWTH = np.log(1e13)
 _SOLVE_GOAL = 1e-11
+# Between these levels of noise, exact residuals are worth their cost, and converge.
+_NOISY, _HOPELESS = 1e-9, 1e-3
 # Entries of shift * H above this come from the nilpotent part, which powers of K remove.
 _LOPSIDED = 30.0
 _PURIFYING_POWERS = 4
@@ -136,12 +138,15 @@ def uncleared(soundings: Iterable[Sounding], z: Array, resolution: Array) -> Arr
 class Sounder:
     """Takes soundings at one shift, from one random vector."""
 
-    def __init__(self, inverse: ShiftInvert, tally: Tally, seed: int) -> None:
-        self._shift, self._tally = inverse.shift, tally
+    def __init__(self, inverse: ShiftInvert, shifts: Shifts, seed: int) -> None:
+        self._shift, self._tally = inverse.shift, shifts.tally
         factorization = inverse.factorization
-        refinement = inverse.refinement(_SOLVE_GOAL)
+        extended = _NOISY < inverse.noise < _HOPELESS and shifts.is_exact
+        refinement = inverse.refinement(_SOLVE_GOAL / 100 if extended else _SOLVE_GOAL, extended)
         self._operator = _core.Operator(factorization.native, refinement)
         self._noise = max(inverse.noise, 0 if refinement else factorization.probe_quality.first)
+        if extended:
+            self._noise = _SOLVE_GOAL / 100
         n = factorization.source.n
         draws = np.random.default_rng(seed).standard_normal(n * (1 + factorization.is_complex))
         self._start = draws.view(complex if factorization.is_complex else float)

@@ -18,6 +18,7 @@ from bromwich.spectrum.sounding import Sounder, Sounding, uncleared
 SPAN = 6.0
 # Solves grow noisy towards the eigenvalues that rounding has brought in from infinity.
 _QUIET = 1e-6
+_AUDIBLE = 1e-3  # up to which a single far eigenvalue can still be confirmed
 _MAX_MOVES = 40
 
 
@@ -39,7 +40,7 @@ class Survey:
 
     def sounder(self, inverse: ShiftInvert, shifts: Shifts) -> Sounder:
         """A sounder with a random vector of its own."""
-        return Sounder(inverse, shifts.tally, seed=len(self.soundings))
+        return Sounder(inverse, shifts, seed=len(self.soundings))
 
     def add(self, sounder: Sounder, targets: Array) -> Sounding | None:
         """Takes a sounding and keeps it."""
@@ -98,9 +99,13 @@ class Survey:
         """A sounding further out, if there are signs of eigenvalues there and they hold up."""
         level = top.shift.real
         if self._outermost(level, SPAN * level) >= SPAN * level / 2:
-            return self._sound_circles(shifts, SPAN**2 * level / 2, None)
+            higher = self._sound_circles(shifts, SPAN**2 * level / 2, None)
+            if higher is not None:
+                return higher
         for far in sorted(np.abs(top.firm_values()), reverse=True)[:4:2]:
-            higher = self._sound_circles(shifts, 1.7 * far, None) if far > SPAN * level else None
+            if far <= SPAN * level:
+                break
+            higher = self._sound_circles(shifts, 1.7 * far, None, _AUDIBLE)
             if higher is None:
                 continue
             # A true eigenvalue comes back at the next shift; one made by rounding moves away.
@@ -111,11 +116,11 @@ class Survey:
         return None
 
     def _sound_circles(
-        self, shifts: Shifts, level: float, inverse: ShiftInvert | None
+        self, shifts: Shifts, level: float, inverse: ShiftInvert | None, noise: float = _QUIET
     ) -> Sounding | None:
         """A sounding for the circles round a real shift; None if solves are noisy there."""
         inverse = inverse or shifts.at(level, level / 10)
-        if inverse is None or inverse.noise > _QUIET:
+        if inverse is None or inverse.noise > noise:
             return None
         level = inverse.shift.real
         z = self._circles(level / SPAN, SPAN * level)

@@ -34,7 +34,7 @@ _ALWAYS_DENSE_IF_FULL = 400
 _MOST_MODAL_WORK = 3e6
 _QUICK_DENSE = 700
 _LARGEST_DENSE = 2000
-_SEARCH_PER_NODE = 5e5  # nanoseconds, like the other costs
+_SEARCH_PER_NODE = 2e5  # nanoseconds, like the other costs
 _THREADED_SIZE = 5000
 _STRAY = 1e-3  # Gershgorin discs that reach this far right cannot support products
 

@@ -9,8 +9,12 @@ import numpy as np
 from bromwich._arguments import Array
 from bromwich.errors import AccuracyError
 from bromwich.transient.attempts import Attempts, Effort
+from bromwich.transient.cancellation import (
+    with_merged_instants,
+    with_short_lags_expanded,
+    with_switches_recorded,
+)
 from bromwich.transient.forcing import Load, Source
-from bromwich.transient.instant import with_merged_instants
 from bromwich.transient.planning import TooManyNodesError
 from bromwich.transient.remedies import Miss, Remedies, first_effort
 from bromwich.transient.sums import Sums
@@ -99,7 +103,9 @@ class Control:
         while True:
             tolerance = self.tolerance(sums)
             missed = Outcome(sums, margin * tolerance).missed
-            decayed = missed[sums.sizes()[missed] <= 0.01 * sums.gross[missed]]
+            floor = sums.errors["rounding"] + sums.errors["solves"]
+            hopeless = (sums.sizes() <= 0.01 * sums.gross) | (floor > 100 * tolerance)
+            decayed = missed[hopeless[missed]]
             if self._options.atol is not None or not len(decayed) or not self._peak_samples:
                 return tolerance
             samples = self._peak_samples.pop(0)
@@ -121,7 +127,10 @@ class Control:
 
 
 def _loads(sources: Sequence[Source], times: Array) -> list[Load]:
-    return [load for source in sources if (load := with_merged_instants(Load.of(source, times)))]
+    loads = (Load.of(Source(s.vector, with_switches_recorded(s.signal)), times) for s in sources)
+    return [
+        tidy for load in loads if (tidy := with_short_lags_expanded(with_merged_instants(load)))
+    ]
 
 
 def _better(best: Sums | None, sums: Sums, positions: Array) -> Sums:

@@ -78,14 +78,14 @@ def design_contour(
             "window must start after t = 0: the nodes of a contour grow with log(t1 / t0)"
         )
     data = as_data(system, x0, u)
-    _require_one_piece(data, window)
+    require_one_piece(data, window)
     if not loads_at(system, data, np.array(window[1:])):
         data = replace(data, x0=np.random.default_rng(0).standard_normal(system.A.shape[0]))
     with serial_blas, np.errstate(all="ignore"):
         return Designer(Workspace(system, options), data, window).run(shape)
 
 
-def _require_one_piece(data: Data, window: tuple[float, float]) -> None:
+def require_one_piece(data: Data, window: tuple[float, float]) -> None:
     """Just after an event the lag is tiny, and no contour serves lags down to zero."""
     first, last = window
     for signal in data.signals:

@@ -80,7 +80,7 @@ def _sweep(
     pencil, scaling = balanced(pencil, abs(rule.shift) + rule.slack)
     sweep = _core.Sweep(pencil.native, pencil.layout.analysis(pencil.backend), workers)
     sources = scaling.source(np.array([load.vector for load, _ in job.loads], complex))
-    refinement = _core.Refinement(job.goal, job.extended)
+    refinement = _core.Refinement(job.goal, job.extended, scaling.columns)
     parts = [Part(view, rule, times) for _, times in job.loads]
 
     widest = max(sources.size, *(times for _, times in job.loads))

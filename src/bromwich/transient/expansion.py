@@ -52,7 +52,10 @@ class Expansion:
         if axes is None or not (bounds.distance(nodes) > 0).all():
             return None
         major, minor = axes
-        radius, growth = float(np.sqrt(major - minor) * np.sqrt(major + minor)), float(np.arctanh(minor / major))
+        radius, growth = (
+            float(np.sqrt(major - minor) * np.sqrt(major + minor)),
+            float(np.arctanh(minor / major)),
+        )
         right = bounds.abscissa - minor * (minor / (major + radius))
         moved = nodes[:: 1 + len(nodes) // 40] + _OFFSETS[:, None] / last
         rates = np.maximum(_angles(moved, right, radius).real - growth, 1e-300)

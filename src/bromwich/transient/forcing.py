@@ -87,10 +87,11 @@ class Events:
     rate: complex = 0.0
     lowest: int = 0
     transform: Transform | None = None
+    speed: float = 0.0  # of the exponentials that a Taylor series stands for
 
     def chosen(self, mask: Array) -> "Events":
         arrays = (self.columns[mask], self.lags[mask], self.weights[mask])
-        return Events(*arrays, self.rate, self.lowest, self.transform)
+        return Events(*arrays, self.rate, self.lowest, self.transform, self.speed)
 
     def distinct_lags(self) -> tuple[Array, Array | slice]:
         """The lags to evaluate at, and which is each event's. Even samples share a few."""
@@ -259,7 +260,7 @@ def _split(record: Record, times: Array) -> tuple[list[Events], Past]:
     current = pieces - early
     recent = Events(columns, np.where(early, times - breaks[current], lags), derivatives[current])
 
-    before, gross = _carried(derivatives[current[early]], lengths[early])
+    before, gross = carried(derivatives[current[early]], lengths[early])
     jumps = derivatives[pieces[early]] - before
     jumps[np.abs(jumps) <= 8 * EPS * gross] = 0
     events = [recent, Events(columns[early], lags[early], jumps)]
@@ -269,7 +270,7 @@ def _split(record: Record, times: Array) -> tuple[list[Events], Past]:
     )
 
 
-def _carried(derivatives: Array, lengths: Array) -> tuple[Array, Array]:
+def carried(derivatives: Array, lengths: Array) -> tuple[Array, Array]:
     """The derivatives of polynomials after the given lengths, and the sizes of their terms."""
     values, gross = np.zeros_like(derivatives), np.zeros(derivatives.shape)
     for k in range(derivatives.shape[1]):

@@ -17,8 +17,8 @@ from bromwich.linalg.arnoldi import row_norms
 from bromwich.models.system import System, remembered
 from bromwich.parallel import thread_map
 from bromwich.spectrum.modes import Modes, block_modes, dense_modes, small_blocks
+from bromwich.transient.cancellation import MOST_DERIVATIVES
 from bromwich.transient.forcing import Events, Load
-from bromwich.transient.instant import MOST_DERIVATIVES
 from bromwich.transient.sums import Sums, View
 
 _TWIN_SAFETY = 10.0

@@ -127,18 +127,23 @@ class Planner:
         system, (shortest, longest) = self._system, lag_range(loads)
         if division.central == 0 or any(load.has_transform for load in loads):
             return [], 0.0
-        if division.central is None and (
-            numerical_range(system) is not None
-            or shortest * survey_of(system).entry_scale > 0.2
-            or mass_inverse(system) is not None
-        ):
+        if division.central is None and not self._is_short(shortest):
             return [], 0.0
         floor = min(survey_of(system).entry_scale / 1000 or np.inf, 0.3 / longest)
-        rates = np.concatenate([load.poles for load in loads])
-        radius = max(self._radius(floor), np.abs(rates).max(initial=0.0)) * (division.central or 1)
+        speed = max((max(abs(e.rate), e.speed) for load in loads for e in load.events), default=0)
+        radius = max(self._radius(floor), speed) * (division.central or 1)
         rule = central_rule(radius, division.demand.digits, self._symmetric)
         served = _within(loads, Window(0, 0, rule.contour.window[1]))
         return [Task(rule, served)] if served else [], rule.contour.window[1]
+
+    def _is_short(self, lag: float) -> bool:
+        """Whether the system is a DAE, and slow on the scale of this lag."""
+        system, bounds = self._system, numerical_range(self._system)
+        if bounds is not None and np.diff(system.E.indptr).all():
+            return False
+        known = bounds is not None and np.isfinite(bounds.radius)
+        scale = bounds.radius if bounds and known else survey_of(system).entry_scale
+        return lag * scale < 0.2 and mass_inverse(system) is None
 
     def _radius(self, floor: float) -> float:
         bounds = numerical_range(self._system)

@@ -120,7 +120,7 @@ class Projection:
         signed = self._coordinates * part.rule.signs[self._indices, None]
         stacked = np.hstack([self._coordinates, signed, self._changes(), noise])
         sums = np.zeros((stacked.shape[1], part.times), complex)
-        rows = np.flatnonzero(chosen)
+        rows, gross_before = np.flatnonzero(chosen), part.gross.copy()
         for chunk in np.array_split(rows, 1 + len(rows) * part.times // _CHUNK_ENTRIES):
             factors, gross = self._load.at(self._nodes[chunk], part.times, workers)
             weights = self._weights[chunk]
@@ -138,6 +138,7 @@ class Projection:
         part.solves += 3 * row_norms(view.combine(noise, sketches))
         # An error that all solves share acts like a wrong shift, for the whole time.
         drift = 2 + 2 * part.rule.slack * part.rule.contour.window[1]
+        part.solves += 4 * systems.start_noise * (part.gross - gross_before)
         part.solves += drift * systems.noise * row_norms(view.combine(value, sketches))
 
 

@@ -129,10 +129,7 @@ class Remedies:
         system = self._workspace.system
 
         def refine(effort: Effort) -> Effort:
-            # Exact residuals solve the pencil as stored. Where E is singular only up to rounding,
-            # that is not the pencil that was meant, and the noise of plain ones says so.
-            exact = not np.diff(system.E.indptr).all() or mass_inverse(system) is not None
-            return replace(effort, solves=4 * EPS, extended=exact)
+            return replace(effort, solves=4 * EPS, extended=self._workspace.shifts.is_exact)
 
         def follow_decay(effort: Effort) -> Effort | None:
             first, last = lag_range(loads)

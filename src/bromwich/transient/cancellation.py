@@ -1,0 +1,103 @@
+"""Rewriting inputs whose terms would cancel, so that they do so before any solve."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from bromwich._arguments import EPS, Array
+from bromwich.signals.parts import Mode, Record
+from bromwich.signals.signal import Signal
+from bromwich.transient.forcing import Events, Load, carried
+
+MOST_DERIVATIVES = 16
+_HIGHEST_RECORD_POWER = 8
+_SHORT = 1e-3  # rate times lag, up to which a Taylor series replaces exponentials
+
+
+def with_switches_recorded(signal: Signal) -> Signal:
+    """The signal with its delayed steps and ramps as one piecewise polynomial, where that helps."""
+    by_delay: dict[float, list[Mode]] = defaultdict(list)
+    others: list[Mode] = []
+    for mode in signal._modes:
+        is_switch = mode.rate == 0 and 0 <= mode.power <= _HIGHEST_RECORD_POWER
+        (by_delay[mode.delay] if is_switch else others).append(mode)
+    if len(by_delay) < 2:
+        return signal
+    breaks = np.array(sorted(by_delay))
+    width = 1 + max(mode.power for modes in by_delay.values() for mode in modes)
+    derivatives = np.zeros((len(breaks), width), complex)
+    for i, delay in enumerate(breaks.tolist()):
+        gross = np.zeros(width)
+        if i:
+            before, sizes = carried(derivatives[i - 1 : i], np.diff(breaks[i - 1 : i + 1]))
+            derivatives[i], gross = before[0], sizes[0]
+        for mode in by_delay[delay]:
+            derivatives[i, mode.power] += mode.weight
+        derivatives[i, np.abs(derivatives[i]) <= 2 * EPS * gross] = 0
+    if len(breaks) == 2 and derivatives[-1, -1] != 0:
+        return signal
+    record = Record(breaks, derivatives if derivatives.imag.any() else derivatives.real.copy())
+    return replace(signal, _modes=tuple(others), _records=(*signal._records, record))
+
+
+def with_merged_instants(load: Load) -> Load:
+    """The load with its events at lag 0 as one impulse and one Taylor series for each time."""
+    plain = [events for events in load.events if events.transform is None]
+    instants = [events.chosen(events.lags == 0) for events in plain if not events.lags.all()]
+    if not instants:
+        return load
+    kept = [e if e.transform is not None else e.chosen(e.lags > 0) for e in load.events]
+    return _with_events(load, [*kept, _taylor_series(instants)])
+
+
+def with_short_lags_expanded(load: Load) -> Load:
+    """The load with exponentials that start together, as a sine's do, as one Taylor series for as
+    long as they have hardly moved."""
+    groups: dict[bytes, list[Events]] = defaultdict(list)
+    result: list[Events] = []
+    for events in load.events:
+        is_mode = events.transform is None and events.lowest >= 0
+        key = events.columns.tobytes() + events.lags.tobytes()
+        (groups[key] if is_mode else result).append(events)
+    for group in groups.values():
+        speed = max(abs(events.rate) for events in group)
+        short = speed * group[0].lags < _SHORT
+        if len(group) > 1 and speed > 0 and short.any():
+            series = _taylor_series([events.chosen(short) for events in group])
+            group = [replace(series, speed=speed), *(events.chosen(~short) for events in group)]
+        result += group
+    return _with_events(load, result)
+
+
+def _with_events(load: Load, events: list[Events]) -> Load:
+    return replace(load, events=tuple(part for part in events if len(part.columns)))
+
+
+def _taylor_series(parts: list[Events]) -> Events:
+    """One event for each time, from parts that have the same lag at any time that they share."""
+    columns = np.unique(np.concatenate([events.columns for events in parts]))
+    width = max(e.lowest + 1 + e.weights.shape[1] for e in parts)
+    if any(events.rate != 0 for events in parts):
+        width = max(width + 6, MOST_DERIVATIVES + 1)
+    weights, lags = np.zeros((len(columns), width), complex), np.zeros(len(columns))
+    gross = np.zeros(weights.shape)
+    for events in parts:
+        terms = events.weights @ _derivatives(events, width)
+        rows = np.searchsorted(columns, events.columns)
+        weights[rows] += terms
+        gross[rows] += np.abs(terms)
+        lags[rows] = events.lags
+    weights[np.abs(weights) <= 4 * EPS * gross] = 0
+    return Events(columns, lags, weights, lowest=-1).chosen(np.count_nonzero(weights, axis=1) > 0)
+
+
+def _derivatives(events: Events, width: int) -> Array:
+    """For each power of the events, its impulse and then its derivatives at the start."""
+    table = np.zeros((events.weights.shape[1], width), complex)
+    for row, power in enumerate(range(events.lowest, events.lowest + len(table))):
+        count = width - 1 - power if power >= 0 else 1
+        binomials = [math.comb(power + k, k) if power >= 0 else 1 for k in range(count)]
+        table[row, power + 1 :][:count] = np.complex128(events.rate) ** np.arange(count) * binomials
+    return table
