@@ -55,7 +55,7 @@ def test_members_share_one_analysis_even_where_a_term_vanishes():
         x = pencil.factorize(1 + 1j).solve(b)
         np.testing.assert_allclose((1 + 1j) * (pencil.E @ x) - pencil.A @ x, b)
     assert len({id(pencil.layout) for pencil in pencils}) == 1
-    assert pencils[0].layout.analysis_count == 1
+    assert len(pencils[0].layout.analysed()) == 1
 
 
 def test_a_family_copies_its_terms():

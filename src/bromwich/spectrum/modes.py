@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cdf2rdf
 from scipy.sparse.csgraph import connected_components
 
 from bromwich._arguments import EPS, Array, Sparse
@@ -63,8 +62,12 @@ def _polished(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tu
 
     block = np.diag(rates)
     if is_real:
-        left = cdf2rdf(rates, left.T)[1].T
-        block, right = cdf2rdf(rates, right)
+        # Each conjugate pair becomes its real and its imaginary part.
+        upper = rates.imag > 0
+        right = np.where(rates.imag < 0, -right.imag, right.real)
+        left = np.where(rates.imag[:, None] < 0, left.imag, left.real)
+        coupling = np.diag((rates.imag * upper)[:-1], 1)
+        block = block.real + coupling - coupling.T
     # The pencil is nearly diagonal in this basis, and decomposing it again needs no gaps.
     left = np.linalg.solve(left @ (E @ right), left)
     rates, vectors = np.linalg.eig(block + left @ residual(right, block))

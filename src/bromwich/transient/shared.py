@@ -47,7 +47,9 @@ class SharedRoute:
         if self._expand(load, part, allowance):
             return left[:0]
         limit = self._affordable_steps(part)
-        left = self._project(load, part, left, allowance, (rule.shift, rule.slack), limit)
+        # A kept factorization at a poorer shift costs steps, which pays only if a new one is dear.
+        slack = rule.slack * (0.3 if self.shifts.pencil.backend == "klu" else 1.2)
+        left = self._project(load, part, left, allowance, (rule.shift, slack), limit)
         if len(left) and (self.insist or self.costs.sections_pay()):
             left = self._by_sections(load, part, left, allowance)
         return left
