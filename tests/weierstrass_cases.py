@@ -206,7 +206,9 @@ def judge(case):
     errors = np.linalg.norm(solution.x - case.exact, axis=0)
     peaks = np.maximum(case.peaks, np.maximum.accumulate(norms))
     tolerance = rtol * norms + (1e-4 * rtol * peaks if atol is None else atol)
-    # The reference and the stored matrices carry some rounding of their own.
+    # The reference sums the input's terms one by one, so it cannot judge below their rounding.
+    tolerance = np.maximum(tolerance, 1e-15 * peaks)
+    # The stored matrices carry some rounding of their own too.
     telling = errors > 1e-11 * peaks
     ratio = (errors[telling] / solution.error[telling]).max(initial=0.0)
     return "right" if (errors <= tolerance).all() else "wrong", ratio

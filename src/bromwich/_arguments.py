@@ -87,6 +87,8 @@ def to_dense(matrix: Any) -> Array:
 
 def as_number(name: str, value: Any, *, minimum: float = -np.inf, strict: bool = False) -> float:
     """A finite real number that is at least `minimum`, or above it if `strict`."""
+    if type(value) in (int, float) and minimum < value < 1e300:
+        return float(value)
     array = as_real_array(name, value)
     if array.ndim != 0:
         raise InputError(f"{name} must be one number, got shape {array.shape}")

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from bromwich._arguments import EPS, Array, Sparse
 from bromwich.spectrum.wong import decouple
 
+_DEFECTIVE = 1e5
 _LARGEST_BLOCK = 12
 _WORST_BLOCK_CONDITION = 1e8
 
@@ -18,7 +19,8 @@ _WORST_BLOCK_CONDITION = 1e8
 class Modes:
     """``(zE - A)^{-1} = right diag(1 / (z - rates)) left - fast_right (I - zN)^{-1} fast_left``
 
-    `right` and `left` may be sparse.
+    `right` and `left` may be sparse. If the modes are all but defective, the diagonal matrix gives
+    way to ``(z - generator)^{-1}``.
     """
 
     rates: Array
@@ -28,26 +30,56 @@ class Modes:
     fast_right: Array
     fast_left: Array
     index: int
+    generator: Array | None = None
 
 
 def dense_modes(E: Array, A: Array, polish: bool, twin: bool) -> Modes:
     """The modes. Their `twin` shares no error with them: it is computed in other units, and
     then corrected by its residual. With `polish`, both are, and in extended precision."""
     rows, columns = _units(len(A), twin)
-    form = decouple(rows[:, None] * E * columns, rows[:, None] * A * columns)
-    S, T, slow = form.S * rows, columns[:, None] * form.T, len(form.J)
-    rates, vectors = np.linalg.eig(form.J)
-    right, left = T[:, :slow] @ vectors, np.linalg.solve(vectors, S[:slow])
+    S, T, J, N, index = _decoupled(rows[:, None] * E * columns, rows[:, None] * A * columns)
+    S, T, slow = S * rows, columns[:, None] * T, len(J)
+    rates, vectors = np.linalg.eig(J)
+    fast = (N, T[:, slow:], S[slow:], index)
+    inverse = None if polish else _inverse_unless_defective(rates, vectors)
+    if inverse is None and not polish:
+        return Modes(rates + 0j, T[:, :slow], S[:slow], *fast, generator=J)
+    right = T[:, :slow] @ vectors
+    left = np.linalg.solve(vectors, S[:slow]) if inverse is None else inverse @ S[:slow]
     if polish and slow:
         rates, right, left = _polished(E, A, rates, right, left)
     elif twin and slow:
         rates, right, left = _corrected(E, A, rates, right, left)
-    return Modes(rates + 0j, right, left, form.N, T[:, slow:], S[slow:], form.index)
+    return Modes(rates + 0j, right, left, *fast)
+
+
+def _decoupled(E: Array, A: Array) -> tuple[Array, Array, Array, Array, int]:
+    masses = E.diagonal()
+    if np.count_nonzero(E) == np.count_nonzero(masses) == len(E):
+        return np.diag(1 / masses), np.eye(len(E)), A / masses[:, None], np.zeros((0, 0)), 0
+    form = decouple(E, A)
+    return form.S, form.T, form.J, form.N, form.index
+
+
+def _inverse_unless_defective(rates: Array, vectors: Array) -> Array | None:
+    """Units alone can make eigenvectors ill-conditioned, so the eigenvalues must be close too."""
+    try:
+        inverse = np.linalg.inv(vectors)
+    except np.linalg.LinAlgError:
+        return None
+    suspects = rates[~(np.abs(inverse).max(axis=1, initial=0.0) < _DEFECTIVE)]
+    if len(suspects) < 2:
+        return inverse
+    close = np.abs(suspects[:, None] - suspects) <= 0.01 * np.abs(suspects)
+    parallel = not np.abs(vectors * inverse.T).max() < _DEFECTIVE
+    return None if parallel or close.sum() > len(suspects) else inverse
 
 
 def _units(n: int, twin: bool) -> Array:
+    if not twin:
+        return np.ones((2, n))
     # Multiples of the golden ratio spread over [1, 2) without a random generator.
-    return 1 + twin * (np.arange(1, 2 * n + 1) * 0.6180339887498949 % 1).reshape(2, n)
+    return 1 + (np.arange(1, 2 * n + 1) * 0.6180339887498949 % 1).reshape(2, n)
 
 
 def _polished(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tuple[Array, ...]:

@@ -21,7 +21,7 @@ from bromwich.spectrum.search import window_shift
 from bromwich.transient.forcing import Load
 from bromwich.transient.instant import add_dae_instants, add_ode_instants, mass_inverse
 from bromwich.transient.integration import Integrator
-from bromwich.transient.modal import falls_apart, modal_sums, twin_modes
+from bromwich.transient.modal import falls_apart, is_affordable, modal_sums, twin_modes
 from bromwich.transient.options import Options
 from bromwich.transient.planning import Division, Limits, Plan, Planner, Task, TooManyNodesError
 from bromwich.transient.projection import Allowance
@@ -167,7 +167,7 @@ class Attempts:
             return None
         with self._timed("dense"):
             twins = twin_modes(self.system, self.options.workers, effort.polish)
-            if twins is None:
+            if twins is None or not is_affordable(twins, loads):
                 return None
             self.went_dense = True
             return modal_sums(twins, loads, times, self.view, self.options.workers)

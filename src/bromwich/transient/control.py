@@ -47,7 +47,7 @@ class Control:
         self.loads = _loads(sources, times)
         self.effort: Effort | None = None  # the last one tried
         self._peaks = np.zeros(len(times))  # known from other times than those asked for
-        self._peak_samples = [_starts(sources, times[-1]), None]
+        self._searches_left = 2
 
     def run(self, method: str, margin: float = 1.0) -> Outcome:
         """Aims at `margin` times the tolerance."""
@@ -77,7 +77,7 @@ class Control:
                 tolerance = self.settle(best, margin)
                 tried, missed = missed, Outcome(best, margin * tolerance).missed
                 if not len(missed):
-                    break
+                    return Outcome(best, tolerance)
                 # Times that are within tolerance by now no longer steer the effort.
                 lenient = np.where(np.isin(tried, missed), margin * tolerance[tried], np.inf)
                 miss = Miss.worst(sums, lenient)
@@ -94,8 +94,9 @@ class Control:
     def tolerance(self, sums: Sums) -> Array:
         """``atol + rtol ||x||`` at each time."""
         rtol, atol = self._options.rtol, self._options.atol
-        sizes = np.nan_to_num(sums.sizes(), posinf=0.0)
-        peaks = np.maximum(np.maximum.accumulate(_certain(sums)), self._peaks)
+        sizes = sums.sizes()
+        sizes[sizes == np.inf] = 0
+        peaks = np.maximum(np.maximum.accumulate(_certain(sizes, sums)), self._peaks)
         return rtol * sizes + (PEAK_SHARE * rtol * peaks if atol is None else atol)
 
     def settle(self, sums: Sums, margin: float) -> Array:
@@ -103,25 +104,27 @@ class Control:
         while True:
             tolerance = self.tolerance(sums)
             missed = Outcome(sums, margin * tolerance).missed
+            if self._options.atol is not None or not len(missed) or not self._searches_left:
+                return tolerance
             floor = sums.errors["rounding"] + sums.errors["solves"]
             hopeless = (sums.sizes() <= 0.01 * sums.gross) | (floor > 100 * tolerance)
-            decayed = missed[hopeless[missed]]
-            if self._options.atol is not None or not len(decayed) or not self._peak_samples:
+            decayed = self._times[missed[hopeless[missed]]]
+            if not len(decayed):
                 return tolerance
-            samples = self._peak_samples.pop(0)
-            if samples is None:
-                samples = _spread(self._sources, self._times[decayed[[0, -1]]])
-            self._sample_peaks(samples)
+            self._searches_left -= 1
+            if self._searches_left:
+                self._sample_peaks(_starts(self._sources, self._times[-1]))
+            else:
+                self._sample_peaks(_spread(self._sources, decayed[[0, -1]]))
 
     def _sample_peaks(self, times: Array) -> None:
         scout = Attempts(self._attempts.workspace, self._attempts.view)
         effort = first_effort(1e-3, "auto")
         try:
-            sizes = _certain(
-                scout.run(_loads(self._sources, times), times, effort, np.zeros(len(times)))
-            )
+            sums = scout.run(_loads(self._sources, times), times, effort, np.zeros(len(times)))
         except AccuracyError:
             return
+        sizes = _certain(sums.sizes(), sums)
         earlier = np.searchsorted(times, self._times, side="right")
         self._peaks = np.maximum(self._peaks, np.r_[0, np.maximum.accumulate(sizes)][earlier])
 
@@ -141,9 +144,9 @@ def _better(best: Sums | None, sums: Sums, positions: Array) -> Sums:
     return best
 
 
-def _certain(sums: Sums) -> Array:
+def _certain(sizes: Array, sums: Sums) -> Array:
     """A size that each state has for certain."""
-    return np.nan_to_num(np.maximum(sums.sizes() - 3 * sums.error, 0), posinf=0.0)
+    return np.where(sizes < np.inf, np.maximum(sizes - 3 * sums.error, 0), 0)
 
 
 def _starts(sources: Sequence[Source], last: float) -> Array:

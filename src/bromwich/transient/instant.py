@@ -34,7 +34,7 @@ def add_ode_instants(inverse: Factorization, load: Load, sums: Sums) -> None:
             jump, coefficients = inverse.solve(load.vector), Sums(sums.view, 1)
             coefficients.add_states(np.arange(1), jump[None])
             coefficients.gross += stable_norm(jump)
-            coefficients.errors["solves"] += max(
+            coefficients.errors["solves"][:] += max(
                 3 * inverse.probe_quality.error, EPS
             ) * stable_norm(jump)
             sums.add_mixture(events.columns, events.weights[:, :1], coefficients)

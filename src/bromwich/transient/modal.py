@@ -1,19 +1,21 @@
 """The dense route for small systems: every pole as a residue, at any time for the same cost.
 
 The error estimate is the difference from a twin, computed from the same pencil so that every
-rounding differs. Where eigenvectors are ill-conditioned the estimate says so, and
+rounding differs. Defective modes go through the matrix exponential. If the estimate is too large,
 the contour route takes over.
 """
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
+import scipy.linalg
 
 from bromwich import _core
 from bromwich._arguments import EPS, Array
 from bromwich.errors import AccuracyError, SingularPencilError
-from bromwich.linalg.arnoldi import row_norms
+from bromwich.linalg.arnoldi import row_norms, stable_norm
 from bromwich.models.system import System, remembered
 from bromwich.parallel import thread_map
 from bromwich.spectrum.modes import Modes, block_modes, dense_modes, small_blocks
@@ -24,6 +26,7 @@ from bromwich.transient.sums import Sums, View
 _TWIN_SAFETY = 10.0
 _CHUNK_ENTRIES = 4_000_000
 _THREADED_SIZE = 60
+_MOST_EXPONENTIAL_WORK = 3e7
 
 
 def falls_apart(system: System) -> bool:
@@ -61,6 +64,15 @@ def twin_modes(system: System, workers: int, polish: bool = False) -> Sequence[M
     return remembered(system, "polished modes" if polish else "modes", compute)
 
 
+def is_affordable(twins: Sequence[Modes], loads: Sequence[Load]) -> bool:
+    """Defective modes take a matrix exponential for each lag, and cannot follow a record."""
+    if all(modes.generator is None for modes in twins):
+        return True
+    lags = sum(len(events.lags) for load in loads for events in load.events)
+    work = lags * (len(twins[0].rates) + 40) ** 3
+    return work <= _MOST_EXPONENTIAL_WORK and not any(load.pasts for load in loads)
+
+
 def modal_sums(
     twins: Sequence[Modes], loads: Sequence[Load], times: Array, view: View, workers: int
 ) -> Sums:
@@ -83,20 +95,12 @@ def _respond(
     modes: Modes, loads: Sequence[Load], times: Array, is_real: bool, workers: int
 ) -> tuple[Array, Array]:
     """The states, and the size that their rounding is relative to."""
-    # Of a real system's conjugate modes, one counts for both.
-    kept = np.flatnonzero((modes.rates.imag >= 0) | (not is_real))
-    rates, left, right = modes.rates[kept], modes.left[kept, :], modes.right[:, kept]
-    counts = (1 + (rates.imag > 0) * is_real)[:, None]
-    amplitudes = np.zeros((len(rates), len(times)), complex)
-    sizes = np.zeros(amplitudes.shape)
-    states = np.zeros((len(times), right.shape[0]), complex)
-    gross = np.zeros(len(times))
-    for load in loads:
-        shares, spans = (left @ load.vector)[:, None], (abs(left) @ np.abs(load.vector))[:, None]
+    if modes.generator is None:
+        states, gross = _slow_by_modes(modes, loads, times, is_real, workers)
+    else:
+        states, gross = _slow_by_exponentials(modes, modes.generator, loads, len(times))
+    for load in loads if modes.index else ():
         for events in load.events:
-            response, size = _mode_response(rates, events)
-            amplitudes[:, events.columns] += shares * response
-            sizes[:, events.columns] += spans * size
             fast, weights = modes.fast_left @ load.vector, events.weights
             span = np.abs(modes.fast_left) @ np.abs(load.vector)
             for _ in range(modes.index):
@@ -107,16 +111,60 @@ def _respond(
                 states[events.columns] -= np.outer(values, modes.fast_right @ fast)
                 gross[events.columns] += np.abs(values) * (row_norms(modes.fast_right.T) @ span)
                 fast, span = modes.N @ fast, np.abs(modes.N) @ span
-        for past in load.pasts:
-            response, size = past.at(rates, workers)
-            amplitudes[:, past.columns] += shares * response
-            sizes[:, past.columns] += spans * size
+    return states.real if is_real else states, gross
+
+
+def _slow_by_modes(
+    modes: Modes, loads: Sequence[Load], times: Array, is_real: bool, workers: int
+) -> tuple[Array, Array]:
+    # Of a real system's conjugate modes, one counts for both.
+    kept = np.flatnonzero((modes.rates.imag >= 0) | (not is_real))
+    rates, left, right = modes.rates[kept], modes.left[kept, :], modes.right[:, kept]
+    counts = (1 + (rates.imag > 0) * is_real)[:, None]
+    amplitudes = np.zeros((len(rates), len(times)), complex)
+    sizes = np.zeros(amplitudes.shape)
+    for load in loads:
+        shares, spans = (left @ load.vector)[:, None], (abs(left) @ np.abs(load.vector))[:, None]
+        responses = chain(
+            ((events.columns, _mode_response(rates, events)) for events in load.events),
+            ((past.columns, past.at(rates, workers)) for past in load.pasts),
+        )
+        for columns, (response, size) in responses:
+            amplitudes[:, columns] += shares * response
+            sizes[:, columns] += spans * size
     # A rate is off by eps |rate|, for as long as its mode remembers.
     memory = np.minimum(times, 10 / np.maximum(-rates.real, 1e-300)[:, None])
     sizes *= counts * (1 + np.abs(rates)[:, None] * memory / 4)
-    gross += row_norms((abs(right) @ sizes).T)
-    states += (right @ (counts * amplitudes)).T
-    return states.real if is_real else states, gross
+    return (right @ (counts * amplitudes)).T, row_norms((abs(right) @ sizes).T)
+
+
+def _slow_by_exponentials(
+    modes: Modes, generator: Array, loads: Sequence[Load], times: int
+) -> tuple[Array, Array]:
+    """The input joins the state as a Jordan block, with time in units of each lag."""
+    size = len(generator)
+    slow, gross = np.zeros((times, size), complex), np.zeros(times)
+    for load in loads:
+        b = modes.left @ load.vector
+        scale = stable_norm(np.abs(modes.left) @ np.abs(load.vector)) or 1.0
+        for events in load.events:
+            lags, powers = events.lags[:, None], events.lowest + np.arange(events.weights.shape[1])
+            extra = powers[-1] + 1
+            joined = np.zeros((len(lags), size + extra, size + extra), complex)
+            joined[:, :size, :size] = lags[..., None] * generator
+            joined[:, :size, size : size + 1] = (b / scale)[:, None]
+            joined[:, size:, size:] = np.eye(extra, k=1) + events.rate * lags[..., None] * np.eye(
+                extra
+            )
+            flow = scipy.linalg.expm(joined)[:, :size]
+            shapes = np.dstack([flow[..., :size] @ b / scale, flow[..., size:]])[..., powers + 1]
+            weights = scale * events.weights * lags ** (powers + 1)
+            slow[events.columns] += np.einsum("lip,lp->li", shapes, weights)
+            turns = 1 + max(np.abs(modes.rates).max(), abs(events.rate)) * events.lags
+            gross[events.columns] += turns * (np.linalg.norm(shapes, axis=1) * np.abs(weights)).sum(
+                1
+            )
+    return slow @ modes.right.T, gross * np.linalg.norm(modes.right)
 
 
 def _mode_response(rates: Array, events: Events) -> tuple[Array, Array]:

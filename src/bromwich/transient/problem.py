@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from bromwich.transient.options import Options
 from bromwich.transient.remedies import Miss, first_effort
 from bromwich.transient.solution import Solution, Stats
 from bromwich.transient.sums import View
+
+_TINY = 16  # BLAS starts no threads for these sizes
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def solve_problem(workspace: Workspace, data: Data, t: Array) -> Solution:
     real &= data.x0 is None or data.x0.dtype.kind != "c"
     real &= options.states or observes_state(system) or system.C.dtype.kind != "c"
     attempts = Attempts(workspace, View(system, options.states, real))
-    with serial_blas, np.errstate(all="ignore"):
+    with serial_blas if attempts.view.n > _TINY else nullcontext(), np.errstate(all="ignore"):
         outcome = _controlled(attempts, data.x0, versions, times)
         miss = Miss.worst(outcome.sums, outcome.tolerance) if len(outcome.missed) else None
         kept = outcome.sums.values
@@ -131,7 +134,7 @@ def _controlled(
     if len(versions) > 1:
         scout = Attempts(attempts.workspace, attempts.view)
         twin = Control(scout, sources_of(attempts.system, x0, versions[1]), times)
-        outcome.sums.errors["input"] += 2 * outcome.sums.distance(twin.run(method, 0.2).sums)
+        outcome.sums.errors["input"][:] += 2 * outcome.sums.distance(twin.run(method, 0.2).sums)
     if options.contour is None or len(outcome.missed):
         return outcome
     effort = first_effort(0.2 * options.rtol, options.method)
@@ -139,8 +142,8 @@ def _controlled(
         effort = replace(effort, solves=control.effort.solves, extended=control.effort.extended)
     given = attempts.run_on(options.contour, control.loads, len(times), effort)
     for cause, error in outcome.sums.errors.items():
-        given.errors[cause] = error
-    given.errors["contour"] = given.distance(outcome.sums)
+        given.errors[cause][:] = error
+    given.errors["contour"][:] = given.distance(outcome.sums)
     return Outcome(given, control.settle(given, 1.0))
 
 

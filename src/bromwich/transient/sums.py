@@ -1,6 +1,7 @@
 """The running sums for the solution at each time, and for each part of its error."""
 
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 import scipy.sparse as sp
@@ -68,12 +69,13 @@ class Sums:
         self._sketches = np.zeros(
             (times, 0 if view.keeps_states else view.sketch_width), view.dtype
         )
-        self.errors = {cause: np.zeros(times) for cause in CAUSES}
+        self._errors = np.zeros((len(CAUSES), times))
+        self.errors = MappingProxyType(dict(zip(CAUSES, self._errors, strict=True)))
         self.gross = np.zeros(times)  # the sum of the terms' norms
 
     @property
     def error(self) -> Array:
-        total = sum(self.errors.values(), np.zeros(len(self.values)))
+        total = self._errors.sum(axis=0)
         return np.fmin(total, np.inf)  # NaN gives inf
 
     def sizes(self) -> Array:
