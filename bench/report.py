@@ -27,6 +27,7 @@ LABELS = {
 }
 PEERS = list(LABELS)[1:]
 GB = 1e9
+HEADING = "## Results"  # what follows it in performance.md is rewritten
 
 
 class Results:
@@ -258,7 +259,9 @@ def main(source, folder):
         *other_table(results),
     ]
     (folder / "figures").mkdir(parents=True, exist_ok=True)
-    (folder / "benchmarks.md").write_text("\n".join(["# Benchmark results", "", *lines]))
+    page = folder / "performance.md"
+    prose = page.read_text().partition(HEADING)[0] if page.exists() else ""
+    page.write_text(prose + "\n".join([HEADING, "", *lines]))
     draw(results, folder / "figures" / "error_against_time.png")
     print("\n".join(lines))
 

@@ -31,8 +31,8 @@ def as_workers(workers: Any) -> int:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _SerialBlas:
@@ -41,19 +41,23 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._limit: Any = None
+        self._saved: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if self._holders == 0:
-                self._limit = _blas().limit(limits=1)
+                counts = ((library, library.get_num_threads()) for library in _blas())
+                self._saved = [(library, count) for library, count in counts if count != 1]
+                for library, _ in self._saved:
+                    library.set_num_threads(1)
             self._holders += 1
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._holders -= 1
             if self._holders == 0:
-                self._limit.restore_original_limits()
+                for library, count in self._saved:
+                    library.set_num_threads(count)
 
 
 serial_blas = _SerialBlas()

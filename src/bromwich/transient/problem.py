@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,8 +20,6 @@ from bromwich.transient.options import Options
 from bromwich.transient.remedies import Miss, first_effort
 from bromwich.transient.solution import Solution, Stats
 from bromwich.transient.sums import View
-
-_TINY = 16  # BLAS starts no threads for these sizes
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ def solve_problem(workspace: Workspace, data: Data, t: Array) -> Solution:
     real &= data.x0 is None or data.x0.dtype.kind != "c"
     real &= options.states or observes_state(system) or system.C.dtype.kind != "c"
     attempts = Attempts(workspace, View(system, options.states, real))
-    with serial_blas if attempts.view.n > _TINY else nullcontext(), np.errstate(all="ignore"):
+    with serial_blas, np.errstate(all="ignore"):
         outcome = _controlled(attempts, data.x0, versions, times)
         miss = Miss.worst(outcome.sums, outcome.tolerance) if len(outcome.missed) else None
         kept = outcome.sums.values
