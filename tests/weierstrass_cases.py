@@ -6,6 +6,7 @@
 import math
 import sys
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,7 +106,14 @@ def slow_response(block, b, terms, t):
         if power < 0:
             total += weight * scipy.linalg.expm(block * (t - delay)) @ b
             continue
-        size = len(block)
+        size, gap = len(block), block[0, 0] - rate
+        if size == 1 and abs(gap) * (t - delay) > 0.5:  # the closed form is faster, and safe here
+            w = gap * (t - delay)
+            head = sum(w**k / math.factorial(k) for k in range(power + 1)) * np.exp(
+                rate * (t - delay)
+            )
+            total += weight * b * (np.exp(block[0] * (t - delay)) - head) / gap ** (power + 1)
+            continue
         joined = scipy.linalg.block_diag(block, rate * np.eye(power + 1) + np.eye(power + 1, k=1))
         joined = joined.astype(complex)
         joined[:size, size] = b
@@ -161,7 +169,8 @@ def make_case(seed):
         for t in times:
             w = [
                 slow_response(block, b[end - len(block) : end], terms, t)
-                + scipy.linalg.expm(block * t) @ start[end - len(block) : end]
+                + (scipy.linalg.expm if len(block) > 1 else np.exp)(block * t)
+                @ start[end - len(block) : end]
                 for block, end in zip(blocks, ends, strict=True)
             ]
             fast = -sum(
@@ -210,20 +219,26 @@ def judge(case):
     tolerance = np.maximum(tolerance, 1e-15 * peaks)
     # The stored matrices carry some rounding of their own too.
     telling = errors > 1e-11 * peaks
-    ratio = (errors[telling] / solution.error[telling]).max(initial=0.0)
+    ratio = (errors[telling] / np.maximum(solution.error[telling], 1e-300)).max(initial=0.0)
     return "right" if (errors <= tolerance).all() else "wrong", ratio
+
+
+def report(seed):
+    case = make_case(seed)
+    verdict, detail = judge(case)
+    if verdict != "right" or detail > 3:
+        print(verdict, case.label, detail, sep=" | ", flush=True)
+    return verdict, detail
 
 
 def main(first, last):
     counts, ratios = Counter(), []
-    for seed in range(first, last):
-        case = make_case(seed)
-        verdict, detail = judge(case)
+    with ProcessPoolExecutor() as pool:
+        verdicts = list(pool.map(report, range(first, last), chunksize=20))
+    for verdict, detail in verdicts:
         counts[verdict] += 1
         if verdict != "refused" and detail > 0:
             ratios.append(detail)
-        if verdict != "right" or detail > 3:
-            print(verdict, case.label, detail, sep=" | ", flush=True)
     print(dict(counts))
     median, most, worst = np.quantile(ratios or [0], [0.5, 0.99, 1])
     print(

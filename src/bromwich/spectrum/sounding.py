@@ -90,6 +90,8 @@ class Sounding:
         # A move in the plane of K is this much longer in the plane of z.
         leeway = resolution / np.maximum(np.abs(offsets) ** 2, 1e-300)
         cleared = (10 * self.noise / abs(self.shift) <= leeway) & self.outgrows(z)
+        # Eigenvalues far below the shift crowd into one point of K's spectrum.
+        cleared &= np.maximum(np.abs(z), 30 * resolution) >= abs(self.shift) / _REACH
         ritz = self._ritz
         for k in np.flatnonzero(ritz.moves > leeway[cleared].min(initial=np.inf)):
             blurred = np.abs(1 - offsets * ritz.values[k]) < 3 * ritz.moves[k] * np.abs(offsets)
@@ -117,6 +119,16 @@ class Sounding:
         z = self.shift - 1 / self._ritz.values
         log_weights = np.log(np.maximum(self._ritz.weights, 1e-300))
         return z[log_weights >= -self.filter.log_needed(self.shift, z) - 1]
+
+    def steady_moduli(self) -> Array:
+        """Those of the candidates that rounding alone would not move far, largest first."""
+        ritz = self._ritz
+        z = self.shift - 1 / ritz.values
+        steady = (ritz.moves < 0.05 * np.abs(ritz.values)) & np.isin(z, self.candidates)
+        steady &= (np.abs(z) < _REACH * abs(self.shift)) | (
+            ritz.residuals < np.abs(ritz.values) / 20
+        )
+        return np.unique(np.abs(z[steady]))[::-1]
 
     def firm_values(self) -> Array:
         """Converged Ritz values that rounding alone would not move far."""

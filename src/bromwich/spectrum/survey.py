@@ -102,14 +102,15 @@ class Survey:
             higher = self._sound_circles(shifts, SPAN**2 * level / 2, None)
             if higher is not None:
                 return higher
-        for far in sorted(np.abs(top.firm_values()), reverse=True)[:4:2]:
-            if far <= SPAN * level:
-                break
-            higher = self._sound_circles(shifts, 1.7 * far, None, _AUDIBLE)
+        tried = np.inf
+        for far in top.steady_moduli():
+            if far <= 0.9 * SPAN * level or far > tried / 2:
+                continue
+            tried, higher = far, self._sound_circles(shifts, 1.7 * far, None, _AUDIBLE)
             if higher is None:
                 continue
             # A true eigenvalue comes back at the next shift; one made by rounding moves away.
-            comes_back = (np.abs(np.abs(higher.firm_values()) / far - 1) < 0.3).any()
+            comes_back = (np.abs(np.log(higher.steady_moduli() / far + 1e-300)) < np.log(2.5)).any()
             if comes_back or (higher.noise < _QUIET**2 and self._outermost(far / 3, 3 * far) > 0):
                 return higher
             self.soundings.pop()

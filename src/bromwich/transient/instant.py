@@ -48,11 +48,14 @@ def add_dae_instants(integrate: Callable[[Load, Sums], None], load: Load, sums: 
     coefficients = Sums(sums.view, width)
     integrate(replace(load, events=(units,)), coefficients)
 
-    # They are N^k b for a nilpotent N, so all that follow a zero one are zero too.
-    vanishing = np.flatnonzero(coefficients.sizes()[1:] <= 3 * coefficients.error[1:]) + 1
-    if len(vanishing):
-        width = vanishing[0]
-        width += not coefficients.error[width] <= _CANCELLED * coefficients.gross[width]
+    # From the second on they are N^k b for a nilpotent N, so they end at the first that is zero.
+    sizes, errors, gross = coefficients.sizes(), coefficients.error, coefficients.gross
+    visible = np.flatnonzero(sizes > 3 * errors)
+    if len(visible) and visible[-1] + 1 < width:
+        last = visible[-1]
+        # Zero means far below the last one, in units of the circle. Otherwise its error counts.
+        is_zero = errors[last + 1] / gross[last + 1] <= _CANCELLED * sizes[last] / gross[last]
+        width = last + 2 - is_zero
     elif width > MOST_DERIVATIVES:
         coefficients.errors["solves"][:] = np.inf
     sums.add_mixture(events.columns, events.weights[:, :width], coefficients)

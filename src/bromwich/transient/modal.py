@@ -156,6 +156,8 @@ def _slow_by_exponentials(
             joined[:, size:, size:] = np.eye(extra, k=1) + events.rate * lags[..., None] * np.eye(
                 extra
             )
+            # SciPy's shortcut for triangular matrices fails on nearly equal diagonal entries.
+            joined[:, [0, -1], [-1, 0]] += 1e-200
             flow = scipy.linalg.expm(joined)[:, :size]
             shapes = np.dstack([flow[..., :size] @ b / scale, flow[..., size:]])[..., powers + 1]
             weights = scale * events.weights * lags ** (powers + 1)
