@@ -18,6 +18,6 @@ def test_never_silently_wrong(first):
     assert len(refused) <= 4, refused
 
 
-@pytest.mark.parametrize("seed", [543, 1275, 2731, 3657, 3728, 3764])
+@pytest.mark.parametrize("seed", [543, 1275, 1939, 2731, 3657, 3728, 3764, 4019, 4199, 4218])
 def test_cases_that_have_fooled_an_estimate(seed):
     assert judge(make_case(seed))[0] != "wrong"

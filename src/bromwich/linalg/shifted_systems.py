@@ -23,7 +23,7 @@ class ShiftedSystems:
     shift: complex
     scaling: Scaling
     plain_noise: float
-    start_noise: float  # what the scaling hides of it
+    start_noise: float  # of the first solve, in the user's units, where that may be larger
 
     @staticmethod
     def by_inverse(
@@ -35,7 +35,11 @@ class ShiftedSystems:
         start = factorization.native.solve(inverse.scaling.source(b), False, refinement)[0]
         process = Arnoldi(_core.Operator(factorization.native, refinement), start, capacity)
         noise = EPS if refinement else factorization.probe_quality.first
-        start_noise = 0.0 if inverse.scaling.columns is None else inverse.noise_at(start, extended)
+        # With scaled unknowns, or an E that mixes them, the random probe can miss the true noise.
+        E = factorization.source.terms[0]
+        mixes = factorization.backend != "cholmod" and E.nnz > np.count_nonzero(E.diagonal())
+        hidden = mixes or inverse.scaling.columns is not None
+        start_noise = inverse.noise_at(start, extended) if hidden else 0.0
         return ShiftedSystems(process, inverse.shift, inverse.scaling, noise, start_noise)
 
     @property

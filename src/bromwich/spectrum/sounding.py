@@ -18,7 +18,7 @@ from bromwich._arguments import EPS, Array
 from bromwich.linalg.arnoldi import Arnoldi, stable_norm
 from bromwich.linalg.shifts import ShiftInvert, Shifts
 
-CHANCE = 1e-4
+CHANCE = 1e-5
 _CHECKS = (6, 10, 14, 19, 24, 30, 38, 48)
 # Beyond this many shifts away, rounding mixes an eigenvalue up with the infinite ones.
 _REACH = 300.0
@@ -118,7 +118,19 @@ class Sounding:
         """
         z = self.shift - 1 / self._ritz.values
         log_weights = np.log(np.maximum(self._ritz.weights, 1e-300))
-        return z[log_weights >= -self.filter.log_needed(self.shift, z) - 1]
+        return z[(log_weights >= -self.filter.log_needed(self.shift, z) - 1) | self._is_certain]
+
+    @cached_property
+    def _is_certain(self) -> Array:
+        """Which Ritz values are eigenvalues beyond doubt, however little of them the start had."""
+        ritz = self._ritz
+        sizes = np.abs(ritz.values)
+        sharp = np.maximum(ritz.moves, ritz.residuals) < 1e-3 * sizes
+        return sharp & (sizes * abs(self.shift) * _REACH > 1)
+
+    def certain_radius(self) -> float:
+        """The largest modulus of an eigenvalue that is beyond doubt."""
+        return float(np.abs(self.shift - 1 / self._ritz.values[self._is_certain]).max(initial=0.0))
 
     def steady_moduli(self) -> Array:
         """Those of the candidates that rounding alone would not move far, largest first."""

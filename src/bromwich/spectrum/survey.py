@@ -72,6 +72,8 @@ class Survey:
                 break
             top = higher
         ceiling, level = SPAN * top.shift.real, top.shift.real
+        if top.certain_radius() > ceiling:  # solves beside it were too noisy to climb there
+            return 1.25 * top.certain_radius()
         if level < scale / 2:
             floor = min(floor, level / SPAN**3)
         for _ in range(_MAX_MOVES):
