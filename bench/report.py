@@ -177,7 +177,11 @@ def factorization_table(results):
 
 def other_table(results):
     def brief(value):
-        return f"{value:.3g}" if isinstance(value, float) else value
+        return (
+            f"{value:.3g}"
+            if isinstance(value, float) or (isinstance(value, int) and value > 1e6)
+            else value
+        )
 
     groups = defaultdict(list)
     for run in results.runs:
@@ -186,7 +190,11 @@ def other_table(results):
     rows = []
     for group, runs in groups.items():
         for run in runs:
-            notes = ", ".join(f"{key}: {brief(value)}" for key, value in run["measured"].items())
+            notes = ", ".join(
+                f"{key.replace('_', ' ')}: {brief(value)}"
+                for key, value in run["measured"].items()
+                if value not in (None, "finished", "wall") and key != "idle_bytes"
+            )
             title = group if run is runs[0] else ""
             rows.append([title, f"`{run['label']}`", duration(run["seconds"]), notes])
     return table("Kernels and other work", ["Work", "Benchmark", "Time", "Notes"], rows)
@@ -197,7 +205,7 @@ def preamble(results, report):
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-sundae"))
     suitesparse = ".".join(map(str, _core.suitesparse_version or ["absent"]))
     clock = "wall-clock time"
-    if any(run.get("clock") == "cpu" for run in results.runs):
+    if any(run.get("clock") == "cpu" for run in results.all("test_big")):
         clock = "CPU time (wall-clock for threads, kernels and 2 × 2 systems)"
     doubt = max((run.get("uncertainty", 0) / run.get("rtol", 1) for run in results.runs), default=0)
     return [
