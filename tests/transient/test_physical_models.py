@@ -166,3 +166,15 @@ def test_a_leak_that_a_group_of_resistors_rounds_away_is_not_taken_for_exact():
     assert groups.congruent(exact)[1]
     rounded = sp.csc_array(tie + np.diag(leaks) + 2.0**-70 * np.eye(3, k=2))
     assert not groups.congruent(rounded)[1]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_small_capacitor_in_a_floating_chain_keeps_its_digits(method):
+    """Ground, 1 ohm, 43 fF, 66 uF, 1 ohm, ground. Their stored sum has lost 9 digits of the one."""
+    small, large = 4.3e-14, 6.6e-5
+    E = [[small, -small, 0], [-small, small + large, -large], [0, -large, large]]
+    system = bw.System(-np.diag([1.0, 0, 1]), [0, 0, 1], C=[1, 0, 0], E=E)
+    lag = 2 / (1 / small + 1 / large)
+    times = lag * np.array([0.5, 2])
+    solution = bw.solve(system, times, u=1, rtol=1e-10, method=method, error_on="outputs")
+    assert solution.y[0] == pytest.approx(np.exp(-times / lag) / 2, rel=5e-10)

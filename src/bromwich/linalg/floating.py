@@ -47,24 +47,43 @@ class Groups:
     def congruent(self, matrix: Sparse) -> tuple[Sparse, bool]:
         """``expansion.T @ matrix @ expansion``, rounded once, and whether it is exact.
 
-        Where a group's own total is only rounding, so are such sums in its row and column, and they
-        are dropped.
+        Where a group's own total is only rounding, nothing ties it to the ground. Such sums in its
+        row and column are dropped, and its diagonal entries are taken for the exact sums of their
+        branches, so that a small branch beside a large one keeps its digits.
         """
         n, entries = len(self.parents), sp.coo_array(matrix)
-        down = sp.coo_array(self.expansion[entries.row])
-        across = sp.coo_array(self.expansion[entries.col[down.row]])
-        keys = down.col[across.row].astype(np.int64) * n + across.col
-        keys, slots = np.unique(keys, return_inverse=True)
-        terms = entries.data[down.row[across.row]]
-        sums, gross, is_exact = _exact_sums(slots, terms, len(keys))
-        rows, columns = np.divmod(keys, n)
-        is_rounding = np.abs(sums) <= _ASSEMBLY_ROUNDINGS * EPS * gross
+        stamps = entries.row, entries.col, entries.data
+        rows, columns, sums, is_rounding, is_exact = self._summed(*stamps)
         is_void = np.ones(n, bool)
         is_void[rows[(rows == columns) & ~is_rounding]] = False
         is_void &= np.bincount(self.parents, minlength=n) > (self.parents == np.arange(n))
+        if sums[is_rounding & (is_void[rows] | is_void[columns])].any():
+            nodes, residues = self._residues(*stamps, is_void)
+            mended = (np.r_[pair] for pair in zip(stamps, (nodes, nodes, -residues), strict=True))
+            (rows, columns, sums, is_rounding, _), is_exact = self._summed(*mended), False
         kept = (sums != 0) & ~(is_rounding & (is_void[rows] | is_void[columns]))
-        result = sp.csc_array((sums[kept], (rows[kept], columns[kept])), shape=(n, n))
-        return result, is_exact and not sums[~kept].any()
+        return sp.csc_array((sums[kept], (rows[kept], columns[kept])), shape=(n, n)), is_exact
+
+    def _summed(self, i: Array, j: Array, values: Array) -> tuple[Array, Array, Array, Array, bool]:
+        """The congruent entries, which of them are only rounding, and whether all are exact."""
+        n, down = len(self.parents), sp.coo_array(self.expansion[i])
+        across = sp.coo_array(self.expansion[j[down.row]])
+        keys = down.col[across.row].astype(np.int64) * n + across.col
+        keys, slots = np.unique(keys, return_inverse=True)
+        sums, gross, is_exact = _exact_sums(slots, values[down.row[across.row]], len(keys))
+        rows, columns = np.divmod(keys, n)
+        return rows, columns, sums, np.abs(sums) <= _ASSEMBLY_ROUNDINGS * EPS * gross, is_exact
+
+    def _residues(self, i: Array, j: Array, values: Array, is_void: Array) -> tuple[Array, Array]:
+        """The nodes of void groups whose rows sum to rounding within them, and those sums."""
+        n, members = len(self.parents), sp.coo_array(self.expansion)
+        void = is_void[members.col]
+        group = np.full(n, n)
+        np.minimum.at(group, members.row[void], members.col[void])
+        inner = (group[i] == group[j]) & (group[i] < n)
+        sums, gross, _ = _exact_sums(i[inner], values[inner], n)
+        nodes = np.flatnonzero((sums != 0) & (np.abs(sums) <= _ASSEMBLY_ROUNDINGS * EPS * gross))
+        return nodes, sums[nodes]
 
 
 def floating_groups(E: Sparse, A: Sparse) -> Groups | None:
