@@ -13,6 +13,7 @@ from exact import heat, heat_modes
 import bromwich as bw
 from bromwich import signals
 from bromwich.linalg.backends import HAS_SUITESPARSE
+from bromwich.projection import schedule
 from bromwich.transient import retries
 
 pytestmark = pytest.mark.skipif(not HAS_SUITESPARSE, reason="the proof needs Cholesky")
@@ -228,3 +229,26 @@ def test_an_unsuitable_basis_is_cured_without_a_factorization_at_each_node(monke
     assert solution.contours and solution.stats.factorizations < 30
     monkeypatch.setitem(retries.DIAGNOSED[0], "unsuitable basis", lambda effort, setback: None)
     assert solve().stats.factorizations > 300
+
+
+def test_a_basis_yields_to_contours_that_turn_out_short(monkeypatch):
+    """A chain of stiffly joined pairs. Their own band lies high, but it is narrow."""
+    pairs, stiff, beta, end, each = 600, 2.0**33, 2.0**-32, 3.0, sp.eye_array(600)
+    springs = sp.diags_array([-256.0, 512.0, -256.0], offsets=[-1, 0, 1], shape=(pairs, pairs))
+    K = sp.kron(each, stiff * np.array([[1, -1], [-1, 1]])) + sp.kron(springs, np.eye(2))
+    D = sp.kron(each, np.ones((2, 2))) + beta * K
+    system = bw.System.second_order(sp.eye_array(2 * pairs), D, K)
+    q0, turn = np.random.default_rng(0).standard_normal((pairs, 2)), np.array([[1, 1], [1, -1]])
+    squares = 1024 * np.sin(np.pi / 2 * np.arange(1, pairs + 1) / (pairs + 1)) ** 2
+    squares = np.c_[squares, squares + 2 * stiff]
+    decay = np.array([1, 0]) + beta * squares / 2
+    frequencies = np.sqrt(squares - decay**2 + 0j)
+    speeds = -(squares / frequencies * np.sin(frequencies * end)).real * np.exp(-decay * end)
+    exact = scipy.fft.idst(scipy.fft.dst(q0 @ turn, 1, axis=0) * speeds, 1, axis=0) @ turn / 2
+
+    monkeypatch.setattr(schedule, "_TREND_VECTORS", np.inf)  # or else the trend gives up first
+    solution = bw.solve(system, end, x0=np.r_[q0.ravel(), np.zeros(2 * pairs)], rtol=1e-4)
+    assert np.linalg.norm(solution.x[2 * pairs :, 0] - exact.ravel()) <= 1e-4 * np.linalg.norm(
+        exact
+    )
+    assert solution.contours and solution.stats.solves < 1300

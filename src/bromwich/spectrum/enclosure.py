@@ -61,13 +61,13 @@ def enclose(
     depth: float = DEPTH,
     shifts: Shifts | None = None,
     max_height: float = np.inf,
-    patient: bool = True,
+    patience: float = np.inf,
 ) -> Enclosure:
     """The enclosure for a window with ``0 < t0 <= t1``.
 
     The search shares the factorizations in `shifts`. It does not refine an outline whose extent
-    stays above `max_height`, which the caller is then expected to refuse. Unless `patient`, it
-    gives up at the first sign of that.
+    stays above `max_height`, which the caller is then expected to refuse. It waits up to
+    `patience` seconds for a band to fade; with none, it gives up at the first sign of that height.
     """
     first, last = window
     bounds = numerical_range(system)
@@ -77,7 +77,7 @@ def enclose(
     survey = survey_of(system)
     with survey.lock:
         search = Search(survey, shifts or Shifts(pencil_of(system)), bounds, window, depth)
-        suspects = search.run(max_height, patient)
+        suspects = search.run(max_height, patience)
     poles, (base, bands) = suspects.poles, suspects.split()
     poles = np.r_[poles, poles[poles.imag > 0].conj() if survey.is_real else []]
     searched = Enclosure(staircase(suspects.corners), poles, False, bands, staircase(base))

@@ -59,13 +59,14 @@ class Search:
             require_reach(shifts, radius)
         self._grid = Grid(survey, bounds, -depth / window[0], radius, self._unit)
 
-    def run(self, max_height: float, patient: bool) -> Suspects:
-        """What is left uncleared. Unless `patient`, it gives up once it passes `max_height`."""
-        suspects = self._climb(np.inf if patient else max_height)
-        if patient or suspects.height <= max_height:
+    def run(self, max_height: float, patience: float) -> Suspects:
+        """What is left uncleared. `patience` is in seconds, for waiting until a band fades. With
+        none, it gives up once it passes `max_height`."""
+        suspects = self._climb(np.inf if patience else max_height)
+        if patience or suspects.height <= max_height:
             suspects = self._lower(suspects)
-        if patient:
-            suspects = self._fade(self._narrow(suspects))
+        if patience:
+            suspects = self._fade(self._narrow(suspects), patience)
         if suspects.extent <= max_height:
             suspects = self._press(suspects)
         poles, count = suspects.poles, len(self._survey.soundings)
@@ -159,19 +160,19 @@ class Search:
         needed = (shift for shift in shifts if (points.imag * shift.imag > 0).any())
         return [inverse for shift in needed if (inverse := self._shifts.at(shift, gap / 4))]
 
-    def _fade(self, suspects: Suspects) -> Suspects:
+    def _fade(self, suspects: Suspects, patience: float) -> Suspects:
         """Clears a band of lightly damped modes that has died out, from the top down."""
         while suspects.extent > _VERY_TALL * self._unit:
             height = suspects.height
             inverse = self._shifts.at(0.9 * height, height / 8)
             if inverse is None:
                 break
-            suspects = self._fade_with(inverse, suspects)
+            suspects = self._fade_with(inverse, suspects, patience)
             if suspects.height > height / 3:
                 break
         return suspects
 
-    def _fade_with(self, inverse: ShiftInvert, suspects: Suspects) -> Suspects:
+    def _fade_with(self, inverse: ShiftInvert, suspects: Suspects, patience: float) -> Suspects:
         """Powers of the Cayley transform damp a band in the random vector, as time does in the
         solution. They may cost a part of what the contour round the band would.
 
@@ -183,7 +184,7 @@ class Search:
         axis = axis if self._survey.is_real else np.r_[axis, -axis]
         costs, worthwhile = Costs(self._shifts.pencil), suspects.extent / self._unit / 2
         most, longest = (
-            int(min(costs.solves_within(seconds), worthwhile))
+            int(min(costs.solves_within(min(seconds, patience)), worthwhile))
             for seconds in (_TRIAL_SECONDS, _FADING_SECONDS)
         )
         passes, lack = 0, np.inf
@@ -256,7 +257,7 @@ def live_radius(
             return seen
         shifts = quiet.shifts_beside(shifts)
         depth += quiet.drift(shifts, seen, full) * window[0]
-        left = Search(quiet, shifts, None, window, depth).run(seen, patient=False)
+        left = Search(quiet, shifts, None, window, depth).run(seen, patience=0)
     outermost = np.abs(np.r_[left.corners, left.poles]).max(initial=0.0)
     return max(min(SLACK * float(outermost), full), seen)
 

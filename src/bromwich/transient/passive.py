@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -27,8 +28,9 @@ from bromwich.transient.instant import add_ode_instants
 from bromwich.transient.integral import DRAW_SAFETY
 from bromwich.transient.lifting import Lifting, Solve
 from bromwich.transient.outcome import Attempt
+from bromwich.transient.planning import Limits
 from bromwich.transient.problem import Problem
-from bromwich.transient.routes import LARGEST_DENSE, with_feedthrough
+from bromwich.transient.routes import LARGEST_DENSE, contours_fit, with_feedthrough
 from bromwich.transient.sums import Sums
 from bromwich.transient.tolerance import excess
 from bromwich.transient.verdict import Verdict
@@ -105,7 +107,7 @@ class _Projection:
         solve: Solve,
     ) -> None:
         self._problem, self._space, self._times = problem, space, times
-        self._effort = effort
+        self._effort, self._contours_fit = effort, partial(contours_fit, problem, loads, effort)
         self._epochs = np.searchsorted(epochs_of(times), np.arange(len(times)), side="right") - 1
         self._loads: list[Load] = []
         self._impulses: list[Load] = []
@@ -146,6 +148,8 @@ class _Projection:
                 wishes, falls_slowly = self._wishes(check, excesses)
                 is_early = self._times[(excesses > 1).any(axis=1)][-1] <= _EARLY * self._times[-1]
                 schedule.note(excesses.max(), falls_slowly, is_early)
+                if race := schedule.race():
+                    space.is_given_up = self._contours_fit(Limits(*race))
 
     def _is_most_of_the_model(self) -> bool:
         space = self._space

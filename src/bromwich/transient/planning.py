@@ -78,13 +78,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class Limits:
-    """The most nodes that a plan may have. An impatient planner has another route to turn to.
+    """The most nodes that a plan may have. A planner with less `patience`, in seconds, has
+    another route to turn to.
 
     With `prefetch`, a second thread factorizes at the likely shift during the enclosure.
     """
 
     max_nodes: float
-    patient: bool = True
+    patience: float = np.inf
     prefetch: bool = False
 
 
@@ -127,7 +128,7 @@ class Planner:
         try:
             return alongside(plan, partial(self._prefetch, windows[0])) if windows else plan()
         except OutOfReachError:
-            if self._limits.patient:
+            if self._limits.patience:
                 raise
             return Plan(nodes=int(self._limits.max_nodes) + 1)  # the other route needs no solves
 
@@ -249,7 +250,7 @@ class Planner:
             depth=demand.depth,
             shifts=None if origin else self._shifts,
             max_height=max_height,
-            patient=limits.patient,
+            patience=limits.patience,
         ).shifted(origin)
         if enclosure.extent <= max_height:  # or else the search has not finished it
             self._known.append(KnownEnclosure(enclosure, origin, depth, window.last))

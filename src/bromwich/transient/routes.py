@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bromwich._arguments import Array
+from bromwich.errors import AccuracyError
 from bromwich.linalg.costs import Costs
 from bromwich.linalg.pencil import pencil_of
 from bromwich.models.system import System
@@ -64,9 +65,20 @@ def turns_to_beat(problem: Problem, loads: Sequence[Load], times: Array, effort:
     if bounds is None or bounds.height * times[-1] < _MANY_NODES:
         return 0.0
     turns = 0.0 if (model := passive_form(system)) is None else model.wave_frequency * times[-1]
-    limits = Limits(_MANY_NODES, patient=False)
+    limits = Limits(_MANY_NODES, patience=0)
     is_tall = turns > _MANY_NODES and _plan(problem, loads, effort, limits).nodes > _MANY_NODES
     return turns if is_tall else 0.0
+
+
+def contours_fit(problem: Problem, loads: Sequence[Load], effort: Effort, limits: Limits) -> bool:
+    """Whether contours stay within the limits, if it is quick to find that out."""
+    if problem.gauge.n > _QUICK_SEARCH:
+        return False
+    try:
+        nodes = _plan(problem, loads, effort, limits).nodes
+    except AccuracyError:
+        return False
+    return nodes <= min(limits.max_nodes, problem.nodes_left)
 
 
 def plan_unless_dense(
@@ -223,7 +235,8 @@ def _dense_limits(problem: Problem, loads: Sequence[Load]) -> Limits:
     shortest, longest = lag_range(loads)
     windows = 1 + np.log10(longest / shortest) if shortest > 0 else 3
     nodes = max(costs.dense() / (costs.direct(1, 1) + _SEARCH_PER_NODE), 200.0 * windows)
-    return Limits(min(nodes, max(problem.nodes_left, 1)), patient=problem.gauge.n > _QUICK_DENSE)
+    patience = np.inf if problem.gauge.n > _QUICK_DENSE else 0
+    return Limits(min(nodes, max(problem.nodes_left, 1)), patience)
 
 
 def _may_prefetch(problem: Problem, effort: Effort) -> bool:
