@@ -20,12 +20,20 @@ struct Values {
   bool is_complex;
 };
 
+constexpr Size kLanes = 8;  // right-hand sides that share one pass over the factors
+
 // Threads may solve with one Factor at the same time.
 class Factor {
  public:
   virtual ~Factor() = default;
   // x = M^{-1} b, or with the adjoint. Both have the matrix's scalar type and do not overlap.
   virtual void solve(const double* b, double* x, bool adjoint) const = 0;
+  // The same for `width` <= kLanes real columns at once, of arrays whose rows are `stride` apart.
+  // False if the backend has no way of its own.
+  virtual bool solve_lanes(const double* /*b*/, double* /*x*/, Size /*stride*/,
+                           Size /*width*/) const {
+    return false;
+  }
   // Takes new values and keeps the old pivots, where the backend can. This may be unstable.
   virtual bool refactorize(Values) { return false; }
 
@@ -62,6 +70,10 @@ std::shared_ptr<Analysis> analyse_umfpack(std::shared_ptr<const Pattern>, const 
 std::shared_ptr<Analysis> analyse_umfpack_unsymmetric(std::shared_ptr<const Pattern>);
 // For Hermitian matrices that are positive definite, or saddle points with such a block.
 std::shared_ptr<Analysis> analyse_cholmod(std::shared_ptr<const Pattern>, const Ordering*);
+// For definite ones in a band, as they are numbered. The width is that below the diagonal, or -1 if
+// the band cannot be factorized.
+Index band_width(const Pattern& pattern);
+std::shared_ptr<Analysis> analyse_band(std::shared_ptr<const Pattern>);
 
 std::array<int, 3> suitesparse_version();
 

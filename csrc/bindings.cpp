@@ -349,6 +349,9 @@ void bind_backends(py::module_& module) {
       .def_readonly("entries", &Ordering::entries)
       .def_readonly("flops", &Ordering::flops)
       .def_readonly("missing_diagonal", &Ordering::missing_diagonal);
+  module.def("band_width", &band_width);
+  module.def("analyse_band",
+             [](std::shared_ptr<Pattern> pattern) { return analyse_band(std::move(pattern)); });
   module.def("minimum_degree", &minimum_degree, py::call_guard<Unlocked>());
   for (const auto& [name, analyse] :
        {std::pair{"analyse_klu", &analyse_klu}, std::pair{"analyse_umfpack", &analyse_umfpack},
@@ -391,6 +394,16 @@ void bind_solves(py::module_& module) {
         return factorization;
       }))
       .def_property_readonly("entries", &Factorization::entries)
+      .def("solve_block",
+           [](const Factorization& self, In<double> b, int workers) {
+             require(b.ndim() == 2 && b.shape(0) == self.terms().n() && workers > 0, "bad block");
+             Exact<double> x({b.shape(0), b.shape(1)});
+             {
+               const Unlocked unlocked;
+               self.solve_block(b.data(), x.mutable_data(), b.shape(1), workers);
+             }
+             return x;
+           })
       .def("solve", [](const Factorization& self, const py::array& b, bool adjoint,
                        std::optional<Refinement> refinement) {
         return self.is_complex() ? solve<Complex>(self, b, adjoint, refinement)
@@ -445,15 +458,16 @@ void bind_convolutions(py::module_& module) {
     return values;
   });
   module.def("convolve", [](In<double> breaks, In<Complex> derivatives, In<double> starts,
-                            In<double> ends, In<Complex> rates, int workers) {
+                            In<double> ends, In<Complex> rates, int workers, bool are_impulses) {
     require(derivatives.ndim() == 2 && derivatives.shape(0) == breaks.size() &&
-                derivatives.size() > 0 && starts.size() == ends.size() && workers > 0,
+                derivatives.size() > 0 && (!are_impulses || derivatives.shape(1) == 1) &&
+                starts.size() == ends.size() && workers > 0,
             "bad shapes");
     Exact<Complex> integrals({rates.size(), ends.size()});
     {
       const Unlocked unlocked;
       const Piecewise u{breaks.data(), derivatives.data(), breaks.size(),
-                        static_cast<int>(derivatives.shape(1))};
+                        static_cast<int>(derivatives.shape(1)), are_impulses};
       convolve(u, starts.data(), ends.data(), ends.size(), rates.data(), rates.size(),
                integrals.mutable_data(), workers);
     }

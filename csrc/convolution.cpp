@@ -42,6 +42,7 @@ struct Segments {
 
   void append_moments(const Piecewise& u, Size piece, double offset, double length) {
     const Complex* derivatives = u.derivatives + piece * u.terms;
+    if (u.are_impulses) return moments.push_back(offset == 0 ? *derivatives : 0);
     double power = 1;
     for (int k = 0; k < u.terms; ++k) {
       Complex shifted = 0;
@@ -55,13 +56,16 @@ struct Segments {
 };
 
 // A queue made of two stacks sums each sliding interval without ever subtracting what has left it.
-void convolve_one(const Segments& segments, int terms, Complex rate, Complex* integrals) {
+void convolve_one(const Segments& segments, const Piecewise& u, Complex rate, Complex* integrals) {
+  const int terms = u.terms;
   const Size width = terms + 1, count = static_cast<Size>(segments.ends.size());
   std::vector<Complex> table(segments.lengths.size() * width), increments(count), suffixes(count);
   for (std::size_t i = 0; i < segments.lengths.size(); ++i) {
     const Complex w = rate * segments.lengths[i];
     phi_functions(w, terms, &table[i * width]);
+    const Complex growth = table[i * width];
     table[i * width] = times(w, table[i * width + 1]);
+    if (u.are_impulses) table[i * width + 1] = growth;
   }
   // Multiplying by 1 + (exp(w) - 1) keeps the rounding of exp(w) from compounding.
   auto advance = [&](Complex value, Size segment) {
@@ -129,7 +133,7 @@ void convolve(const Piecewise& u, const double* starts, const double* ends, Size
   workers = static_cast<int>(std::clamp<Size>(work / 50'000, 1, workers));
   run_threads(workers, [&](int worker) {
     for (Size j = worker; j < rate_count; j += workers) {
-      convolve_one(segments, u.terms, rates[j], integrals + j * intervals);
+      convolve_one(segments, u, rates[j], integrals + j * intervals);
     }
   });
 }

@@ -42,6 +42,24 @@ bool Factorization::refactorize(std::vector<Complex> coefficients) {
   return factor_->refactorize({assemble().get(), is_complex_});
 }
 
+void Factorization::solve_block(const double* b, double* x, Size columns, int workers) const {
+  if (is_complex_) throw std::invalid_argument("wrong scalar type");
+  const Size n = terms_->n(), passes = (columns + kLanes - 1) / kLanes;
+  workers = static_cast<int>(std::clamp<Size>(passes, 1, workers));
+  run_threads(workers, [&](int worker) {
+    for (Size first = worker * kLanes; first < columns; first += workers * kLanes) {
+      const Size width = std::min(kLanes, columns - first);
+      if (width > 1 && factor_->solve_lanes(b + first, x + first, columns, width)) continue;
+      std::vector<double> column(n), solution(n);
+      for (Size k = first; k < first + width; ++k) {
+        for (Size i = 0; i < n; ++i) column[i] = b[i * columns + k];
+        factor_->solve(column.data(), solution.data(), false);
+        for (Size i = 0; i < n; ++i) x[i * columns + k] = solution[i];
+      }
+    }
+  });
+}
+
 template <class T>
 double Factorization::backward_error(const T* b, const T* x, const T* residual,
                                      bool adjoint) const {

@@ -36,6 +36,9 @@ class Factorization {
     factor_->solve(as_doubles(b), as_doubles(x), adjoint);
   }
 
+  // For the columns of real arrays in C order.
+  void solve_block(const double* b, double* x, Size columns, int workers) const;
+
   // Iterative refinement. The last correction is written to `last`, if that is given.
   template <class T>
   SolveQuality refined_solve(const T* b, T* x, bool adjoint, Refinement refinement,

@@ -84,6 +84,7 @@ struct Panels {
   std::vector<Index> rows;             // of each panel in turn
   std::vector<const double*> columns;  // each from its diagonal entry down
   bool is_ldl;                         // the diagonal holds D, and that of L is one
+  Long tallest = 0;
 
   explicit Panels(const cholmod_factor& L) : columns(L.n), is_ldl(!L.is_ll) {
     const double* values = view_of<double>(L.x);
@@ -113,6 +114,7 @@ struct Panels {
     panels.push_back(
         {static_cast<Index>(first), static_cast<Index>(width), static_cast<Index>(height)});
     rows.insert(rows.end(), indices, indices + height);
+    tallest = std::max(tallest, height);
   }
 };
 
@@ -144,6 +146,78 @@ BROMWICH_VECTORIZED void substitute(const Panels& L, double* y, double* local) {
 #pragma omp simd reduction(+ : sum)
       for (Index i = 1; i < length; ++i) sum += column[i] * below[i];
       y[first + j] = local[j] = L.is_ldl ? local[j] - sum : (local[j] - sum) / column[0];
+    }
+  }
+}
+
+// One unknown, in several right-hand sides.
+struct alignas(kLanes * sizeof(double)) Lanes {
+  double at[kLanes];
+};
+
+// As above. Four columns of a panel share each pass over its rows, since memory is the limit.
+BROMWICH_VECTORIZED void substitute(const Panels& L, Lanes* y, Lanes* local) {
+  constexpr Index kRun = 4;
+  const Index* rows = L.rows.data();
+  for (const auto [first, width, height] : L.panels) {
+    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
+    for (Index start = 0; start < width; start += kRun) {
+      const Index run = std::min(kRun, width - start), end = run == kRun ? start + kRun : height;
+      Lanes pivots[kRun];
+      const double* columns[kRun];
+      for (Index r = 0; r < run; ++r) {
+        const Index j = start + r;
+        const double* column = columns[r] = L.columns[first + j] - j;
+        const double inverse = 1 / column[j];
+        Lanes pivot = local[j];
+        for (Size k = 0; k < kLanes; ++k) local[j].at[k] *= inverse;
+        pivots[r] = pivot = L.is_ldl ? pivot : local[j];
+        for (Index i = j + 1; i < end; ++i) {
+          const double entry = column[i];
+#pragma omp simd
+          for (Size k = 0; k < kLanes; ++k) local[i].at[k] -= entry * pivot.at[k];
+        }
+      }
+      for (Index i = end; i < height; ++i) {
+        const double a = columns[0][i], b = columns[1][i], c = columns[2][i], d = columns[3][i];
+#pragma omp simd
+        for (Size k = 0; k < kLanes; ++k) {
+          local[i].at[k] -=
+              a * pivots[0].at[k] + b * pivots[1].at[k] + c * pivots[2].at[k] + d * pivots[3].at[k];
+        }
+      }
+    }
+    for (Index i = 0; i < height; ++i) y[rows[i]] = local[i];
+    rows += height;
+  }
+  for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
+    const auto [first, width, height] = *panel;
+    rows -= height;
+    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
+    for (Index stop = width; stop > 0; stop -= kRun) {
+      const Index run = std::min(kRun, stop), start = stop - run, end = run == kRun ? stop : height;
+      Lanes sums[kRun] = {};
+      const double* columns[kRun];
+      for (Index r = 0; r < run; ++r) columns[r] = L.columns[first + start + r] - (start + r);
+      for (Index i = end; i < height; ++i) {
+        for (Index r = 0; r < kRun; ++r) {
+          const double entry = columns[r][i];
+#pragma omp simd
+          for (Size k = 0; k < kLanes; ++k) sums[r].at[k] += entry * local[i].at[k];
+        }
+      }
+      for (Index r = run; r-- > 0;) {
+        const Index j = start + r;
+        Lanes sum = sums[r];
+        for (Index i = j + 1; i < end; ++i) {
+          const double entry = columns[r][i];
+#pragma omp simd
+          for (Size k = 0; k < kLanes; ++k) sum.at[k] += entry * local[i].at[k];
+        }
+        const double inverse = L.is_ldl ? 1 : 1 / columns[r][j];
+        for (Size k = 0; k < kLanes; ++k) local[j].at[k] = (local[j].at[k] - sum.at[k]) * inverse;
+        y[first + j] = local[j];
+      }
     }
   }
 }
@@ -181,6 +255,17 @@ class CholmodFactor : public Factor {
     for (std::size_t i = 0; i < n; ++i) work[i] = b[permutation[i]];
     substitute(*panels_, work.get(), /*local=*/x);
     for (std::size_t i = 0; i < n; ++i) x[permutation[i]] = work[i];
+  }
+
+  bool solve_lanes(const double* b, double* x, Size stride, Size width) const override {
+    if (!panels_) return false;
+    const std::size_t n = owned_.factor->n;
+    const Long* permutation = view_of<Long>(owned_.factor->Perm);
+    std::vector<Lanes> work(n + panels_->tallest);
+    for (std::size_t i = 0; i < n; ++i) std::copy_n(b + stride * permutation[i], width, work[i].at);
+    substitute(*panels_, work.data(), /*local=*/work.data() + n);
+    for (std::size_t i = 0; i < n; ++i) std::copy_n(work[i].at, width, x + stride * permutation[i]);
+    return true;
   }
 
  private:

@@ -156,7 +156,7 @@ def test_sliding_convolution():
         return sum(quad(integrand, a, b, (rate, end), complex_func=True)[0] for a, b in pieces)
 
     expected = [[integral(r, *span) for span in zip(starts, ends, strict=True)] for r in rates]
-    found = _core.convolve(breaks, derivatives, starts, ends, rates, 2)
+    found = _core.convolve(breaks, derivatives, starts, ends, rates, 2, False)
     np.testing.assert_allclose(found, expected, atol=1e-11)
 
 

@@ -5,7 +5,7 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,6 +27,10 @@ _DENSE_FRONTS = 40.0
 _SMALL = 20_000
 # Eliminating kinematic rows pays in a matrix with this many entries, and this share of such rows.
 _CONDENSED_ENTRIES, _PAIR_SHARE = 5000, 0.125
+# A band of up to so many times a matrix's entries has about the fill of any ordering, and saves
+# looking for one. A wider band wins if it has up to so many times the entries of a sparse factor.
+_TIGHT_BAND, _BAND_ALLOWANCE = 3.0, 1.25
+_NARROWEST_BAND = 16  # below it, LAPACK's calls cost more than their work
 # From here on a call takes milliseconds, so a thread that lets Ctrl-C be heard costs nothing.
 _LONG_FLOPS, _FLOPS_PER_ENTRY = 3e7, 50
 _LONG_ANALYSIS = 200_000  # entries of the matrix
@@ -113,7 +117,12 @@ class Layout:
         return 1 if workers == 1 else threads_that_fit(workers, self.predicted_bytes())
 
     def factorizing(
-        self, call: Callable[[], _Result], *, is_complex: bool = True, threads: int = 1
+        self,
+        call: Callable[[], _Result],
+        *,
+        is_complex: bool = True,
+        threads: int = 1,
+        backend: str = "",
     ) -> _Result:
         """The result of a native call that factorizes on this pattern, on `threads` at once.
 
@@ -121,9 +130,12 @@ class Layout:
         its end unheeded, so it must write to nothing that is used again.
         """
         checkpoint()
-        entries, flops = self.predicted_cost()
+        band = self._band_cost if backend == "cholmod" else None
+        entries, flops = band or self.predicted_cost()
         is_long = flops + _FLOPS_PER_ENTRY * entries > _LONG_FLOPS
-        size = threads * self.predicted_bytes(is_complex)
+        size = threads * (
+            8 * (1 + is_complex) * entries if band else self.predicted_bytes(is_complex)
+        )
         with serial_blas if threads == 1 else serial_blas.shared_by(threads):
             try:
                 return interruptible(call, size) if is_long else call()
@@ -155,6 +167,19 @@ class Layout:
         with self._lock:
             return set(self._analyses)
 
+    @cached_property
+    def _band_cost(self) -> tuple[float, float] | None:
+        """The entries and flops of a Cholesky factor in a band, if that beats a sparse one."""
+        pattern = self.pattern
+        if (width := _core.band_width(pattern)) < _NARROWEST_BAND:
+            return None
+        entries, flops = pattern.n * (width + 1.0), pattern.n * (width + 1.0) ** 2
+        if entries > _TIGHT_BAND * pattern.entries:
+            ordering = self._minimum_degree()  # its counts are those of both triangles
+            if entries > _BAND_ALLOWANCE * ordering.entries / 2:
+                return None
+        return entries, flops
+
     def _minimum_degree(self) -> "_core.Ordering":
         with self._lock:
             if self._ordering is None:
@@ -179,6 +204,8 @@ class Layout:
             return _core.analyse_with(self.pattern, SuperLU(self.pattern))
         if backend == "scikit-umfpack":
             return _core.analyse_with(self.pattern, _ScikitUmfpack(self.pattern))
+        if backend == "cholmod" and self._band_cost:
+            return _core.analyse_band(self.pattern)
         ordering = self._minimum_degree()
         if backend == "cholmod":
             return self._analysing(_core.analyse_cholmod, ordering)

@@ -151,7 +151,9 @@ class Factorization:
         analysis = self.source.layout.analysis(self.backend)
         arguments = self.source.native, analysis, self.coefficients, self.is_complex, self._strict
         return self.source.layout.factorizing(
-            lambda: _core.Factorization(*arguments), is_complex=self.is_complex
+            lambda: _core.Factorization(*arguments),
+            is_complex=self.is_complex,
+            backend=self.backend,
         )
 
     def solve(self, b: Array, *, adjoint: bool = False, check: bool = True) -> Array:

@@ -115,6 +115,7 @@ class _Integrand:
         self._loads = [port for port, _ in loads]
         energy, z = space.energy, path.z
         self._ports = np.unique([port.force for port in (*self._loads, *outputs)])
+        self._moduli = np.abs(z)
         # The two real points beyond the path tell the total weight of the modes.
         self._real_points = np.array([2 * z[0].real, z[0].real + z[-1].imag])
         response = reduced.response(np.r_[z, self._real_points], self._ports)
@@ -126,7 +127,7 @@ class _Integrand:
         s, noise, (residual, size, moving, _) = z - energy.shift, space.span.noise(), self._response
         base = np.abs(polyval(s, energy.base))[:, None]
         inertial = np.abs(polyval(s, energy.terms[0].polynomial))[:, None]
-        moduli, inverse, defect = np.abs(z)[:, None], self._inverse[:, None], reduced.defect
+        moduli, inverse, defect = self._moduli[:, None], self._inverse[:, None], reduced.defect
         self._basis = self._pair(residual * inverse, residual)
         # The errors of the solves and of the projection leave a residual that the coordinates do
         # not show. It lies in the stiff modes beyond the basis, which follow it statically.
@@ -200,10 +201,10 @@ class _Integrand:
         return Bound(shares, rounding, falls_slowly, partial(self._frequencies, ends))
 
     def _factor(self, port: Port) -> Array:
-        return port.size * np.abs(self._path.z) ** port.power
+        return port.size * self._moduli**port.power
 
     def _column(self, port: Port) -> int:
-        return int(np.searchsorted(self._ports, port.force))
+        return int(self._ports.searchsorted(port.force))
 
     def _pair(self, for_loads: Array, for_outputs: Array) -> tuple[Array, Array]:
         """By load, point and epoch; and by point and output. The rule's weights are in the
@@ -225,7 +226,7 @@ class _Integrand:
 
     def _tails(self, cuts: Array) -> Array:
         """By cut, load, epoch and output: the most that the modes beyond the cut can do."""
-        moduli, order = np.abs(self._path.z), self._space.energy.model.order
+        moduli, order = self._moduli, self._space.energy.model.order
         weights: dict[int, Array] = {}
         earlier = np.searchsorted(moduli, moduli[-1] / 30)
         tails = np.full(

@@ -106,18 +106,16 @@ class _RecordEnvelope:
         self._ends = np.maximum.reduceat(times, starts) - breaks[0]
 
         def largest(amounts: Array) -> Array:
-            return np.maximum.reduceat(amounts * has_begun[:, None], starts)
+            return np.maximum.reduceat(amounts * has_begun[:, None], starts, axis=-2)
 
-        self._now = largest(peaks[pieces])
-        self._jumps, self._integrals = np.empty((2, len(self._rates), len(starts), width))
-        for level, rate in enumerate(self._rates):
-            memory = 1 / rate if rate else np.inf
-            areas = np.r_[np.zeros((1, width)), (peaks * np.minimum(lengths, memory)[:, None])[:-1]]
-            past = _fading_sums(np.c_[jumps, areas], rate * breaks)[pieces] * np.exp(-rate * lags)
-            self._jumps[level] = largest(past[:, :width])
-            self._integrals[level] = largest(
-                past[:, width:] + peaks[pieces] * np.minimum(lags, memory)
-            )
+        rates = self._rates[:, None, None]
+        memory = np.divide(1, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
+        amounts = np.zeros((len(rates), count, 2 * width))
+        amounts[..., :width] = jumps
+        amounts[:, 1:, width:] = (peaks * np.minimum(lengths[:, None], memory))[:, :-1]
+        past = _fading_sums(amounts, rates * breaks[:, None])[:, pieces] * np.exp(-rates * lags)
+        self._now, self._jumps = largest(peaks[pieces]), largest(past[..., :width])
+        self._integrals = largest(past[..., width:] + peaks[pieces] * np.minimum(lags, memory))
 
     def __call__(self, z: Array) -> Array:
         levels = np.maximum(np.searchsorted(self._rates, -z.real, side="right") - 1, 0)
@@ -146,7 +144,7 @@ class _RecordEnvelope:
             )
             start = record.breaks[:1]
             values = _core.convolve(
-                record.breaks, record.derivatives, start, start + span, rates.ravel(), 1
+                record.breaks, record.derivatives, start, start + span, rates.ravel(), 1, False
             )
             moduli = np.abs(values).reshape(rates.shape).max(axis=0) * np.exp(-line * span)
             # A path's points are a tenth of their height apart, and must not step over a peak.
@@ -160,12 +158,10 @@ class _RecordEnvelope:
 
 
 def _fading_sums(amounts: Array, phases: Array) -> Array:
-    """The sums of ``amounts[j] exp(phases[j] - phases[i])`` over j up to i, by doubling."""
+    """The sums of ``amounts[:, j] exp(phases[:, j] - phases[:, i])`` over j up to i, by
+    doubling."""
     sums, stride = amounts.copy(), 1
-    while stride < len(sums):
-        fading = np.exp(phases[:-stride] - phases[stride:])
-        if not fading.any():
-            break
-        sums[stride:] += fading[:, None] * sums[:-stride]
+    while stride < sums.shape[1]:
+        sums[:, stride:] += np.exp(phases[:, :-stride] - phases[:, stride:]) * sums[:, :-stride]
         stride *= 2
     return sums

@@ -137,10 +137,11 @@ class Past:
     times: Array
     starts: Array
     ends: Array
+    are_impulses: bool = False
 
     def chosen(self, mask: Array) -> "Past":
-        arrays = (self.columns, self.times, self.starts, self.ends)
-        return Past(self.record, *(values[mask] for values in arrays))
+        arrays = (self.columns[mask], self.times[mask], self.starts[mask], self.ends[mask])
+        return Past(self.record, *arrays, self.are_impulses)
 
     def between(self, after: float, last: float) -> "Past":
         """The part whose lags lie in ``(after, last]``."""
@@ -154,7 +155,13 @@ class Past:
         """The integral of ``exp(z (t - s)) u(s)``, and a size that its rounding is relative to."""
         record = self.record
         values = _core.convolve(
-            record.breaks, record.derivatives, self.starts, self.ends, nodes, workers
+            record.breaks,
+            record.derivatives,
+            self.starts,
+            self.ends,
+            nodes,
+            workers,
+            self.are_impulses,
         )
         lags, repeats = np.unique(self.times - self.ends, return_inverse=True)
         values *= np.exp(np.outer(nodes, lags))[:, repeats]
