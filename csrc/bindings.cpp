@@ -311,6 +311,12 @@ void bind_matrices(py::module_& module) {
         return y;
       });
 
+  module.def("sketch_slots", [](Size n) {
+    Exact<Index> slots(2 * n);
+    sketch_slots(n, slots.mutable_data());
+    return slots;
+  });
+
   module.def("range_bounds", [](const HeldMatrix& matrix, const HeldMatrix& adjoint,
                                 In<double> masses, In<Complex> turns) {
     require(adjoint.view.n == matrix.view.n && masses.size() == matrix.view.n, "bad sizes");

@@ -16,6 +16,22 @@ inline std::uint32_t scrambled(std::uint64_t count) {
   return static_cast<std::uint32_t>(((count ^ (count >> 29)) * kGolden) >> 32);
 }
 
+// Where the block of a fold that starts at entry `first` of n goes.
+inline Size first_slot(Size first, Size length, Size n) {
+  return static_cast<Size>((std::uint64_t{scrambled(first + length * n)} * length) >> 32);
+}
+
+// slots[f, i] is where entry i goes in fold f.
+inline void sketch_slots(Size n, Index* slots) {
+  Size before = 0;
+  for (const Size length : kFolds) {
+    for (Size i = 0; i < n; ++i) {
+      *slots++ = static_cast<Index>(before + (first_slot(i - i % length, length, n) + i) % length);
+    }
+    before += length;
+  }
+}
+
 // In fold f, each block of kFolds[f] entries is added, times signs[f, :], to the slots from a
 // pseudorandom one on. So no distance between two unknowns always puts them in the same slots.
 template <class T>
@@ -28,7 +44,7 @@ void sketch(const T* vectors, Size count, Size n, const float* signs, T* images)
       T unwrapped[2 * kSketchLength] = {};
       for (Size first = 0; first < n; first += length) {
         const T* block = vectors + j * n + first;
-        T* slots = unwrapped + ((std::uint64_t{scrambled(first + length * n)} * length) >> 32);
+        T* slots = unwrapped + first_slot(first, length, n);
         const Size width = std::min(length, n - first);
         for (Size i = 0; i < width; ++i) slots[i] += times(double{sign[first + i]}, block[i]);
       }

@@ -3,6 +3,7 @@
 #include <cholmod.h>
 #include <dlfcn.h>
 
+#include <cstring>
 #include <optional>
 #include <string>
 
@@ -84,7 +85,6 @@ struct Panels {
   std::vector<Index> rows;             // of each panel in turn
   std::vector<const double*> columns;  // each from its diagonal entry down
   bool is_ldl;                         // the diagonal holds D, and that of L is one
-  Long tallest = 0;
 
   explicit Panels(const cholmod_factor& L) : columns(L.n), is_ldl(!L.is_ll) {
     const double* values = view_of<double>(L.x);
@@ -114,7 +114,6 @@ struct Panels {
     panels.push_back(
         {static_cast<Index>(first), static_cast<Index>(width), static_cast<Index>(height)});
     rows.insert(rows.end(), indices, indices + height);
-    tallest = std::max(tallest, height);
   }
 };
 
@@ -152,72 +151,67 @@ BROMWICH_VECTORIZED void substitute(const Panels& L, double* y, double* local) {
 
 // One unknown, in several right-hand sides.
 struct alignas(kLanes * sizeof(double)) Lanes {
-  double at[kLanes];
+  using Half = double __attribute__((vector_size(kLanes / 2 * sizeof(double))));
+  Half low, high;
+
+  [[gnu::always_inline]] void set(double factor, const Lanes& other) {
+    low = factor * other.low;
+    high = factor * other.high;
+  }
+  [[gnu::always_inline]] void subtract(double factor, const Lanes& other) {
+    low -= factor * other.low;
+    high -= factor * other.high;
+  }
 };
 
-// As above. Four columns of a panel share each pass over its rows, since memory is the limit.
-BROMWICH_VECTORIZED void substitute(const Panels& L, Lanes* y, Lanes* local) {
-  constexpr Index kRun = 4;
+// As above, for L L^T. Each unknown is a cache line, so it is updated where it lies. Two columns
+// of a panel share each pass over its rows.
+BROMWICH_VECTORIZED void substitute(const Panels& L, Lanes* y) {
   const Index* rows = L.rows.data();
   for (const auto [first, width, height] : L.panels) {
-    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
-    for (Index start = 0; start < width; start += kRun) {
-      const Index run = std::min(kRun, width - start), end = run == kRun ? start + kRun : height;
-      Lanes pivots[kRun];
-      const double* columns[kRun];
-      for (Index r = 0; r < run; ++r) {
-        const Index j = start + r;
-        const double* column = columns[r] = L.columns[first + j] - j;
-        const double inverse = 1 / column[j];
-        Lanes pivot = local[j];
-        for (Size k = 0; k < kLanes; ++k) local[j].at[k] *= inverse;
-        pivots[r] = pivot = L.is_ldl ? pivot : local[j];
-        for (Index i = j + 1; i < end; ++i) {
-          const double entry = column[i];
-#pragma omp simd
-          for (Size k = 0; k < kLanes; ++k) local[i].at[k] -= entry * pivot.at[k];
-        }
+    for (Index j = 0; j < width; j += 2) {
+      const double* column = L.columns[first + j] - j;
+      Lanes pivot, second;
+      pivot.set(1 / column[j], y[first + j]);
+      y[first + j].set(1, pivot);
+      if (j + 1 == width) {
+        for (Index i = j + 1; i < height; ++i) y[rows[i]].subtract(column[i], pivot);
+        break;
       }
-      for (Index i = end; i < height; ++i) {
-        const double a = columns[0][i], b = columns[1][i], c = columns[2][i], d = columns[3][i];
-#pragma omp simd
-        for (Size k = 0; k < kLanes; ++k) {
-          local[i].at[k] -=
-              a * pivots[0].at[k] + b * pivots[1].at[k] + c * pivots[2].at[k] + d * pivots[3].at[k];
-        }
+      const double* next = L.columns[first + j + 1] - (j + 1);
+      y[first + j + 1].subtract(column[j + 1], pivot);
+      second.set(1 / next[j + 1], y[first + j + 1]);
+      y[first + j + 1].set(1, second);
+      for (Index i = j + 2; i < height; ++i) {
+        const double one = column[i], other = next[i];
+        Lanes& target = y[rows[i]];
+        target.subtract(one, pivot);
+        target.subtract(other, second);
       }
     }
-    for (Index i = 0; i < height; ++i) y[rows[i]] = local[i];
     rows += height;
   }
   for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
     const auto [first, width, height] = *panel;
     rows -= height;
-    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
-    for (Index stop = width; stop > 0; stop -= kRun) {
-      const Index run = std::min(kRun, stop), start = stop - run, end = run == kRun ? stop : height;
-      Lanes sums[kRun] = {};
-      const double* columns[kRun];
-      for (Index r = 0; r < run; ++r) columns[r] = L.columns[first + start + r] - (start + r);
-      for (Index i = end; i < height; ++i) {
-        for (Index r = 0; r < kRun; ++r) {
-          const double entry = columns[r][i];
-#pragma omp simd
-          for (Size k = 0; k < kLanes; ++k) sums[r].at[k] += entry * local[i].at[k];
-        }
+    for (Index j = width - 1; j >= 0; j -= 2) {
+      const double* column = L.columns[first + j] - j;
+      Lanes sum, second;
+      sum.set(1, y[first + j]);
+      if (j == 0) {
+        for (Index i = 1; i < height; ++i) sum.subtract(column[i], y[rows[i]]);
+        y[first].set(1 / column[0], sum);
+        break;
       }
-      for (Index r = run; r-- > 0;) {
-        const Index j = start + r;
-        Lanes sum = sums[r];
-        for (Index i = j + 1; i < end; ++i) {
-          const double entry = columns[r][i];
-#pragma omp simd
-          for (Size k = 0; k < kLanes; ++k) sum.at[k] += entry * local[i].at[k];
-        }
-        const double inverse = L.is_ldl ? 1 : 1 / columns[r][j];
-        for (Size k = 0; k < kLanes; ++k) local[j].at[k] = (local[j].at[k] - sum.at[k]) * inverse;
-        y[first + j] = local[j];
+      const double* before = L.columns[first + j - 1] - (j - 1);
+      second.set(1, y[first + j - 1]);
+      for (Index i = j + 1; i < height; ++i) {
+        sum.subtract(column[i], y[rows[i]]);
+        second.subtract(before[i], y[rows[i]]);
       }
+      y[first + j].set(1 / column[j], sum);
+      second.subtract(before[j], y[first + j]);
+      y[first + j - 1].set(1 / before[j - 1], second);
     }
   }
 }
@@ -258,13 +252,21 @@ class CholmodFactor : public Factor {
   }
 
   bool solve_lanes(const double* b, double* x, Size stride, Size width) const override {
-    if (!panels_) return false;
+    if (!panels_ || panels_->is_ldl) return false;
     const std::size_t n = owned_.factor->n;
     const Long* permutation = view_of<Long>(owned_.factor->Perm);
-    std::vector<Lanes> work(n + panels_->tallest);
-    for (std::size_t i = 0; i < n; ++i) std::copy_n(b + stride * permutation[i], width, work[i].at);
-    substitute(*panels_, work.data(), /*local=*/work.data() + n);
-    for (std::size_t i = 0; i < n; ++i) std::copy_n(work[i].at, width, x + stride * permutation[i]);
+    const std::unique_ptr<Lanes[]> work(new Lanes[n]);
+    const auto copy = [width](void* to, const void* from) {
+      // A size that is known when compiling saves a call.
+      if (width == kLanes) return std::memcpy(to, from, sizeof(Lanes));
+      return std::memcpy(to, from, width * sizeof(double));
+    };
+    for (std::size_t i = 0; i < n; ++i) {
+      if (width < kLanes) std::memset(&work[i], 0, sizeof(Lanes));
+      copy(&work[i], b + stride * permutation[i]);
+    }
+    substitute(*panels_, work.get());
+    for (std::size_t i = 0; i < n; ++i) copy(x + stride * permutation[i], &work[i]);
     return true;
   }
 

@@ -10,8 +10,9 @@ from bromwich.contours.rules import Hyperbola, Wall, open_rule
 from bromwich.nodes.gauge import Gauge
 from bromwich.nodes.solutions import NodeSolutions, Sizes
 from bromwich.transient import integral as module
-from bromwich.transient.forcing import Load, Source
+from bromwich.transient.forcing import Load
 from bromwich.transient.integral import Integral, LoadWeights
+from bromwich.transient.sources import Source
 
 RATES, START = np.array([-0.5, -3.0]), np.array([1.0, 1e-9])
 TIMES = np.array([0.6, 1.0])

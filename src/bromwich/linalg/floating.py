@@ -20,7 +20,7 @@ from bromwich._arguments import EPS, Array, Sparse
 _FLOATING = 1e-3
 # A stored entry is a rounded sum of a few elements. A total of such entries that is within this
 # many eps of their moduli is what rounding leaves of zero.
-_ASSEMBLY_ROUNDINGS = 1.0
+ASSEMBLY_ROUNDINGS = 1.0
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class Groups:
         across = sp.coo_array(self.expansion[j[down.row]])
         keys = down.col[across.row].astype(np.int64) * n + across.col
         keys, slots = np.unique(keys, return_inverse=True)
-        sums, gross, is_exact = _exact_sums(slots, values[down.row[across.row]], len(keys))
+        sums, gross, is_exact = exact_sums(slots, values[down.row[across.row]], len(keys))
         rows, columns = np.divmod(keys, n)
-        return rows, columns, sums, np.abs(sums) <= _ASSEMBLY_ROUNDINGS * EPS * gross, is_exact
+        return rows, columns, sums, np.abs(sums) <= ASSEMBLY_ROUNDINGS * EPS * gross, is_exact
 
     def _residues(self, i: Array, j: Array, values: Array, is_void: Array) -> tuple[Array, Array]:
         """The nodes of void groups whose rows sum to rounding within them, and those sums."""
@@ -81,8 +81,8 @@ class Groups:
         group = np.full(n, n)
         np.minimum.at(group, members.row[void], members.col[void])
         inner = (group[i] == group[j]) & (group[i] < n)
-        sums, gross, _ = _exact_sums(i[inner], values[inner], n)
-        nodes = np.flatnonzero((sums != 0) & (np.abs(sums) <= _ASSEMBLY_ROUNDINGS * EPS * gross))
+        sums, gross, _ = exact_sums(i[inner], values[inner], n)
+        nodes = np.flatnonzero((sums != 0) & (np.abs(sums) <= ASSEMBLY_ROUNDINGS * EPS * gross))
         return nodes, sums[nodes]
 
 
@@ -133,11 +133,11 @@ def _parents(matrix: Sparse) -> Array | None:
     return parents if (parents != np.arange(n)).any() else None
 
 
-def _exact_sums(slots: Array, terms: Array, count: int) -> tuple[Array, Array, bool]:
+def exact_sums(slots: Array, terms: Array, count: int) -> tuple[Array, Array, bool]:
     """The sum of the terms in each slot, that of their moduli, and whether no sum was rounded."""
     gross = np.bincount(slots, np.abs(terms), count)
     if terms.dtype.kind == "c":
-        real, imaginary = (_exact_sums(slots, part, count) for part in (terms.real, terms.imag))
+        real, imaginary = (exact_sums(slots, part, count) for part in (terms.real, terms.imag))
         return real[0] + 1j * imaginary[0], gross, real[2] and imaginary[2]
     # On a grid this coarse the leading parts add up exactly.
     grid = np.ldexp(2.0, np.frexp(gross)[1])[slots]

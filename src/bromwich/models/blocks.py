@@ -23,6 +23,12 @@ def submatrix(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
     return block
 
 
+def entries_where(matrix: Sparse, mask: Array) -> Sparse:
+    """Those stored entries of a CSC array that a mask picks."""
+    starts = np.concatenate([[0], np.cumsum(mask)], dtype=np.int32)[matrix.indptr]
+    return sp.csc_array((matrix.data[mask], matrix.indices[mask], starts), shape=matrix.shape)
+
+
 def first_order_pencil(M: Sparse, D: Sparse, K: Sparse) -> tuple[Sparse, Sparse]:
     """``E = diag(I, M)`` and ``A = [[0, I], [-K, -D]]``, from canonical CSC arrays."""
     n = M.shape[0]

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich import _core
-from bromwich._arguments import Array
+from bromwich._arguments import Array, Sparse
 from bromwich.linalg.arnoldi import row_norms
 
 SKETCH_LENGTH = 256
@@ -55,6 +55,17 @@ class Gauge:
         if not self.outputs:
             return sketches
         return np.concatenate([sketches, states[:, self._observed] @ self._C.T], axis=1)
+
+    def matrix(self) -> Sparse:
+        """The matrix whose product with a state gives its readings."""
+        n, sketch = self.n, sp.eye_array(self.n, format="csr")
+        if not self.is_exact:
+            slots, signs = (x.reshape(2, n).T.ravel() for x in (_core.sketch_slots(n), self._signs))
+            sketch = sp.csc_array(
+                (signs, slots, np.arange(0, 2 * n + 1, 2)), (SKETCH_LENGTH, n), float
+            )
+        blocks = [sketch, self.C][: 1 + bool(self.outputs)]
+        return sp.vstack([sp.csr_array(block) for block in blocks], "csr")
 
     def sizes(self, readings: Array) -> Array:
         """The size of each row in each channel."""

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich._arguments import Array, to_dense
-from bromwich.models.system import System
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.family import Terms
 from bromwich.signals.approximation import approximate
-from bromwich.signals.parts import Mode
+from bromwich.signals.merging import waveforms_of
 from bromwich.signals.signal import Signal
-from bromwich.transient.forcing import Load, Source, sources_of
+from bromwich.transient.forcing import Load
 from bromwich.transient.problem import Data
+from bromwich.transient.sources import IMPULSE, Source, sources_of
 
 # With a break of the input inside the window, lags are served down to this share of t0.
 _SHORTEST_LAG = 1e-3
@@ -43,9 +43,8 @@ class Excitation:
             for signal in data.signals
         ]
         moves = data.x0 is not None and data.x0.any()
-        signals.append(Signal((Mode(1.0, power=-1),)) if moves else Signal())
-        ports = sp.eye_array(len(signals))
-        sources = sources_of(System(ports, B=ports), None, signals)
+        signals.append(IMPULSE if moves else Signal())
+        sources = sources_of(sp.eye_array(len(signals), format="csc"), waveforms_of(signals))
         mixes = np.array([source.vector for source in sources]).reshape(-1, len(signals))
         return Excitation(mixes, tuple(source.signal for source in sources), is_ode)
 

@@ -29,7 +29,7 @@ from bromwich.projection.reduced import Reduced, Response
 from bromwich.projection.space import Space
 
 # The integrals are taken on a graded grid, to about a tenth.
-_QUADRATURE_SAFETY = 1.25
+QUADRATURE_SAFETY = 1.25
 # As a sum of modes, an error counts the real part twice, and the input's own poles once more.
 _MODAL_FORM = 3.0
 # A bound that still grows by this much over the last decades of the grid has no limit.
@@ -150,7 +150,7 @@ class _Integrand:
     def damped(self) -> Bound:
         """The integral over the whole path."""
         loads, outputs = self._basis
-        shares = _QUADRATURE_SAFETY * loads.swapaxes(1, 2) @ outputs
+        shares = QUADRATURE_SAFETY * loads.swapaxes(1, 2) @ outputs
         rounding = np.array([x.sum(axis=0).T @ y for x, y in self._rounding])
         ends = np.full(shares.shape[1:], len(outputs))
         return self._bound(shares, rounding, np.zeros(ends.shape, bool), ends)
@@ -160,7 +160,7 @@ class _Integrand:
         count = len(self._path.z)
         run = -(-count // _CUTS)
         cuts = np.minimum(np.arange(run, count + run, run), count)
-        factor = _MODAL_FORM * _QUADRATURE_SAFETY
+        factor = _MODAL_FORM * QUADRATURE_SAFETY
 
         def in_runs(values: Array) -> Array:
             padded = np.zeros((len(cuts) * run, *values.shape[1:]))
@@ -276,4 +276,4 @@ class _Integrand:
             beyond += 2 * at_far / far
             doubt = self._at_real_points.residual[0] ** 2 / energy.coercivity(np.array([near + 0j]))
             unknown = 2 * near ** (power - 1) * doubt
-        return _QUADRATURE_SAFETY * np.array([beyond + moved + unknown, beyond])
+        return QUADRATURE_SAFETY * np.array([beyond + moved + unknown, beyond])

@@ -61,8 +61,12 @@ class Envelope:
         shortest = [lag for lags in self._lags.values() for lag in lags[0] if lag > 0]
         self.shortest_lag = min([times[-1], *shortest, *(r.shortest for r in self._records)])
 
-    def __call__(self, z: Array) -> Array:
-        """For each point and epoch. It holds at the point's mirror image too."""
+    def __call__(self, z: Array, fade: float = 0.0) -> Array:
+        """For each point and epoch. It holds at the point's mirror image too.
+
+        Beyond t, a record goes on as a line times ``exp(-fade t)``. That keeps a steep edge from
+        counting as a ramp without end, but costs a jump in the second derivative.
+        """
         result = np.zeros((len(z), len(self._starts)))
         both = np.array([z, z.conj()])
         for delay, lags in self._lags.items():
@@ -75,7 +79,7 @@ class Envelope:
             growth = np.nan_to_num(np.exp(z.real[:, None] * lags[(z.real > 0).astype(int)]))
             result += np.abs(transform).max(axis=0)[:, None] * growth
         for record in self._records:
-            result += record(z)
+            result += record(z, fade)
         return result
 
 
@@ -117,17 +121,25 @@ class _RecordEnvelope:
         self._now, self._jumps = largest(peaks[pieces]), largest(past[..., :width])
         self._integrals = largest(past[..., width:] + peaks[pieces] * np.minimum(lags, memory))
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: Array, fade: float) -> Array:
         levels = np.maximum(np.searchsorted(self._rates, -z.real, side="right") - 1, 0)
         inverse, width = 1 / np.abs(z)[:, None], self._now.shape[1]
+        # The continuation's transform for a value and for a slope, after K = 0, 1 and 2 or more.
+        onward = np.array(
+            [
+                [z + 2 * fade, np.ones(len(z))],
+                [fade**2 / z, np.ones(len(z))],
+                [fade**2 / z, fade / z * (2 + fade / z)],
+            ]
+        )
+        onward = np.abs(onward / (z + fade) ** 2).swapaxes(1, 2)[..., :width] @ self._now[:, :2].T
         jumps = np.zeros((len(z), len(self._ends)))
         least = jumps + np.inf
         for k in range(width):
-            # A line that goes on beyond t, where the integral has stopped.
-            onward = sum(self._now[:, j] * inverse ** (j + 1) for j in range(k, min(width, 2)))
-            least = np.minimum(least, jumps + self._integrals[levels, :, k] * inverse**k + onward)
+            integral = self._integrals[levels, :, k] * inverse**k
+            least = np.minimum(least, jumps + integral + onward[min(k, 2)])
             jumps += self._jumps[levels, :, k] * inverse ** (k + 1)
-        least = np.minimum(least, jumps)
+        least = np.minimum(least, jumps + onward[2])
         if width > 2 and z.real.min() > 0:
             least = np.minimum(least, self._whole_transform(z)[:, None])
         return least * np.exp(np.maximum(z.real, 0)[:, None] * self._ends)

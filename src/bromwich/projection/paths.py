@@ -37,32 +37,39 @@ def straight_path(
     energy: Energy, poles: Array, envelopes: Sequence[Envelope], horizon: float
 ) -> Path:
     """A vertical line, just right of the shift and of the inputs' singularities."""
-    return _path(energy, poles, envelopes, horizon, np.zeros_like)
+    return graded_path(energy.growth, poles, envelopes, horizon, np.zeros_like)
 
 
 def bent_path(energy: Energy, poles: Array, envelopes: Sequence[Envelope], horizon: float) -> Path:
     """Above the inputs' singularities, a share of the way left to where damping keeps the
     eigenvalues."""
     beta = energy.stiffness_damping
-    straight = 1.5 * max(np.abs(envelope.singularities.imag).max() for envelope in envelopes)
+    straight = above_inputs(envelopes)
 
     def bend(heights: Array) -> Array:
         above = np.maximum(heights - straight, 0)
         return _BEND * above if beta == np.inf else _BEND * beta * above**2 / (2 + beta * above)
 
-    return _path(energy, poles, envelopes, horizon, bend)
+    return graded_path(energy.growth, poles, envelopes, horizon, bend)
 
 
-def _path(
-    energy: Energy,
+def above_inputs(envelopes: Sequence[Envelope]) -> float:
+    """The height from which a path may bend, well clear of the inputs' singularities."""
+    return 1.5 * max(np.abs(envelope.singularities.imag).max() for envelope in envelopes)
+
+
+def graded_path(
+    growth: float,
     poles: Array,
     envelopes: Sequence[Envelope],
     horizon: float,
     bend: Callable[[Array], Array],
 ) -> Path:
+    """Just right of the `growth` and of the inputs' singularities, less the `bend` at each
+    height."""
     singular = np.concatenate([envelope.singularities for envelope in envelopes])
     gap = SHIFT / horizon
-    vertex = max(energy.growth, singular.real.max()) + gap
+    vertex = max(growth, singular.real.max()) + gap
     poles = np.r_[poles, singular]
     fastest = max(np.abs(poles).max(), *(1 / envelope.shortest_lag for envelope in envelopes))
     heights = np.exp(np.arange(np.log(gap / 4), np.log(_REACH * fastest), _STEP))

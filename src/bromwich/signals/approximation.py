@@ -1,17 +1,19 @@
 """A plain function of time as a piecewise polynomial."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import EPS
+from bromwich._arguments import EPS, Array
 from bromwich.errors import AccuracyError, InputError
 from bromwich.signals.evaluation import elapsed, function_value, piece_at
 from bromwich.signals.fitting import DEGREE, Piece, Sampler
 from bromwich.signals.joins import joined
 from bromwich.signals.parts import Function, Record
+from bromwich.signals.periodic import Periodic
 from bromwich.signals.signal import delayed_record
 
 _SURVEY_POINTS = 8000
@@ -33,25 +35,34 @@ def approximate(part: Function, horizon: float, *, variant: int = 0, times: Any 
     if span < 0:
         return Record(np.zeros(1), np.zeros((1, 1)))
     with np.errstate(all="ignore"):
-        points = _SURVEY_POINTS + 191 * variant
-        while True:
-            march = _March(Sampler(part.function, span, points, variant), span, variant)
-            march.run()
-            # Where one pulse is narrower than the survey's mesh, others may have slipped through.
-            needed = 2 * span / march.shortest_pulse
-            if needed <= points:
-                break
-            points = int(1.5 * needed) + variant
-        if not march.pieces:
-            function_value(part.function, 0.0)  # names the fault, if the function has one
-            raise InputError("the input function u has no values just after t = 0")
-        record = joined(march.pieces, march.breaks, np.sort(np.append(times, horizon)) - part.delay)
+        if isinstance(part.function, Periodic):
+            record = part.function.unrolled(span, part.delay)
+        else:
+            landmarks = np.sort(np.append(times, horizon)) - part.delay
+            record = delayed_record(_fitted(part.function, span, variant, landmarks), part.delay)
         record = Record(record.breaks, part.weight * record.derivatives)
-    record = delayed_record(record, part.delay)
     count = int(piece_at(record.breaks, horizon)) + 1
     if not np.isfinite(record.derivatives[:count]).all():
         raise AccuracyError("the derivatives of the input function u overflow; rescale its time")
     return Record(record.breaks[:count], record.derivatives[:count])
+
+
+def _fitted(
+    function: Callable[[float], Any], span: float, variant: int, landmarks: Array
+) -> Record:
+    points = _SURVEY_POINTS + 191 * variant
+    while True:
+        march = _March(Sampler(function, span, points, variant), span, variant)
+        march.run()
+        # Where one pulse is narrower than the survey's mesh, others may have slipped through.
+        needed = 2 * span / march.shortest_pulse
+        if needed <= points:
+            break
+        points = int(1.5 * needed) + variant
+    if not march.pieces:
+        function_value(function, 0.0)  # names the fault, if the function has one
+        raise InputError("the input function u has no values just after t = 0")
+    return joined(march.pieces, march.breaks, landmarks)
 
 
 class _March:

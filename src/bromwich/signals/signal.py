@@ -1,7 +1,9 @@
 """`Signal`, a sum of parts, and the conversion of a user's ``u`` to signals."""
 
+import cmath
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,9 +39,19 @@ class Signal:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_modes", _merged(self._modes))
-        numbers = (p.derivatives if isinstance(p, Record) else p.weight for p in self._parts)
-        if not all(np.isfinite(entry).all() for entry in numbers):
-            raise InputError("the signal's coefficients overflow; rescale its values or its time")
+        for p in self._parts:
+            if not (
+                np.isfinite(p.derivatives).all()
+                if isinstance(p, Record)
+                else cmath.isfinite(p.weight)
+            ):
+                raise InputError(
+                    "the signal's coefficients overflow; rescale its values or its time"
+                )
+
+    @cached_property
+    def _shapes(self) -> frozenset[tuple[complex, int, float]]:
+        return frozenset((mode.rate, mode.power, mode.delay) for mode in self._modes)
 
     @property
     def _parts(self) -> list[Mode | Record | Transform | Function]:
@@ -110,12 +122,16 @@ class Signal:
 
     def __add__(self, other: Any) -> "Signal":
         other = as_signal("a term added to a signal", other)
-        return Signal(
-            self._modes + other._modes,
+        modes, is_disjoint = self._modes + other._modes, self._shapes.isdisjoint(other._shapes)
+        total = Signal(
+            () if is_disjoint else modes,
             self._records + other._records,
             self._transforms + other._transforms,
             self._functions + other._functions,
         )
+        if is_disjoint:  # a long train is summed term by term, and must not be merged at each
+            vars(total).update(_modes=modes, _shapes=self._shapes | other._shapes)
+        return total
 
     __radd__ = __add__
 

@@ -42,6 +42,11 @@ def coordinates_of(system: System) -> Coordinates:
     return _changed_coordinates(system) or Coordinates(system)
 
 
+def inner_system_so_far(system: System) -> System:
+    """That of its coordinates, if those have been chosen; or else itself."""
+    return (_changed_coordinates.known(system) or Coordinates(system)).system
+
+
 @Fact
 def _changed_coordinates(system: System) -> Coordinates | None:
     if state_count(system) > _SMALL and (plain := _as_structure(system)) is not None:

@@ -12,6 +12,7 @@ from bromwich.linalg.pencil import analysed_backends
 from bromwich.models.system import System, observes_state
 from bromwich.nodes.gauge import output_gains
 from bromwich.parallel import serial_blas
+from bromwich.spectrum.coordinates import inner_system_so_far
 from bromwich.transient.comparisons import approximations, compared_outcome
 from bromwich.transient.options import Options
 from bromwich.transient.outcome import Outcome
@@ -29,7 +30,7 @@ def solve_problem(workspace: Workspace, options: Options, data: Data, t: Array) 
 def _solution(workspace: Workspace, options: Options, data: Data, t: Array) -> Solution:
     start, system = time.perf_counter(), workspace.system
     counts_before, used_before = workspace.counts()
-    analysed_before = used_before | analysed_backends(workspace.coordinates.system)
+    analysed_before = used_before | analysed_backends(inner_system_so_far(system))
     times, order = np.unique(t, return_inverse=True)
     versions = approximations(data, times)
     is_real = all(version.is_real(system) for version in versions)

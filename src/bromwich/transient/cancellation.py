@@ -12,7 +12,8 @@ from bromwich.signals.evaluation import carried
 from bromwich.signals.parts import Mode, Record
 from bromwich.signals.signal import Signal
 from bromwich.signals.start import Start, start_of
-from bromwich.transient.forcing import Events, Load, Source
+from bromwich.transient.forcing import Events, Load
+from bromwich.transient.sources import Source
 
 MOST_DERIVATIVES = 16  # a state that follows more of them is refused
 # A sum within this many eps of its terms is zero: each was rounded when made, and when added.

@@ -12,7 +12,8 @@ from bromwich.contours.rules import Rule
 from bromwich.errors import AccuracyError
 from bromwich.nodes.request import Site
 from bromwich.signals.approximation import approximate
-from bromwich.signals.signal import Signal
+from bromwich.signals.merging import Waveform
+from bromwich.signals.periodic import Periodic
 from bromwich.spectrum.search import window_shift
 from bromwich.transient.cancellation import loads_of
 from bromwich.transient.driver import carry_out, restore_small_amounts, solve_to_tolerance
@@ -20,7 +21,7 @@ from bromwich.transient.effort import Effort
 from bromwich.transient.forcing import Load
 from bromwich.transient.outcome import Outcome
 from bromwich.transient.planning import Plan, Task
-from bromwich.transient.problem import Data, Problem
+from bromwich.transient.problem import Data, Drive, Problem
 from bromwich.transient.routes import plan_contours
 from bromwich.transient.sums import Sums
 from bromwich.transient.windows import lag_range
@@ -32,28 +33,33 @@ _COMPARED = 0.2
 _REFERENCE = 0.05
 
 
-def approximations(data: Data, times: Array) -> list[Data]:
-    """The data; or, if they hold plain functions, two independent approximations."""
-    if not any(signal._functions for signal in data.signals):
-        return [data]
+def approximations(data: Data, times: Array) -> list[Drive]:
+    """The drive; or, if it holds plain functions, two independent approximations."""
+    drive = data.drive()
+    functions = [part.function for w in drive.waveforms for part in w.signal._functions]
+    if not functions:
+        return [drive]
 
-    def approximated(signal: Signal, variant: int) -> Signal:
+    def approximated(waveform: Waveform, variant: int) -> Waveform:
+        signal = waveform.signal
         records = (
             approximate(part, times[-1], variant=variant, times=times) for part in signal._functions
         )
-        return replace(signal, _records=(*signal._records, *records), _functions=())
+        signal = replace(signal, _records=(*signal._records, *records), _functions=())
+        return waveform._replace(signal=signal)
 
-    return [Data(data.x0, tuple(approximated(s, v) for s in data.signals)) for v in (0, 1)]
+    variants = (0,) if all(isinstance(function, Periodic) for function in functions) else (0, 1)
+    return [Drive(drive.x0, [approximated(w, v) for w in drive.waveforms]) for v in variants]
 
 
-def compared_outcome(problem: Problem, versions: Sequence[Data], times: Array) -> Outcome:
+def compared_outcome(problem: Problem, versions: Sequence[Drive], times: Array) -> Outcome:
     """The outcome for the first version of the data, with what comparisons show in its error."""
     contour = problem.options.contour
-    sources, *others = map(problem.workspace.sources, versions)
+    drive, *others = versions
     margin = _REFERENCE if contour is not None else _COMPARED if others else 1.0
-    outcome = solve_to_tolerance(problem, sources, times, margin)
+    outcome = solve_to_tolerance(problem, drive, times, margin)
     first, last = outcome.attempts[0].effort, outcome.attempts[-1].effort
-    restore_small_amounts(problem, sources, times, outcome)
+    restore_small_amounts(problem, drive, times, outcome)
     if contour is None and not others:
         return outcome
     sums = outcome.verdict.sums
@@ -67,7 +73,8 @@ def compared_outcome(problem: Problem, versions: Sequence[Data], times: Array) -
     if contour is not None and not len(outcome.missed):
         effort = Effort.first(problem.tolerance, problem.options.method, _COMPARED)
         effort = replace(effort, precision=last.precision)
-        given = _on_contour(problem, contour, loads_of(sources, times), times, effort)
+        loads = loads_of(problem.workspace.sources(drive), times)
+        given = _on_contour(problem, contour, loads, times, effort)
         for cause, error in sums.errors.items():
             given.errors[cause][:] = error
         given.errors["contour"][:] = given.distance(sums)

@@ -49,7 +49,7 @@ class Designer:
         self._options, system = options, workspace.system
         # An earlier peak is not drawn on: the contour may serve other data.
         self._tolerance = replace(options, atol=options.atol or 0.0).tolerance(system)
-        self._is_real = data.is_real(system)
+        self._is_real = data.drive().is_real(system)
         self._lags = lag_range(loads_at(workspace, data, np.unique(window)))
         self._times = _sample_times(window, self._lags[0])
         self._loads = loads_at(workspace, data, self._times)
@@ -172,7 +172,7 @@ class Designer:
 
 def loads_at(workspace: Workspace, data: Data, times: Array) -> list[Load]:
     """What the data have done before each of some increasing times."""
-    sources = workspace.sources(data)
+    sources = workspace.sources(data.drive())
     return [load for source in sources if (load := Load.of(source, times))]
 
 

@@ -1,6 +1,7 @@
 """A whole solve, in order: enclose, place, solve at the nodes, sum, judge, and try again."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,13 +10,14 @@ from bromwich.errors import AccuracyError
 from bromwich.transient import routes
 from bromwich.transient.cancellation import loads_of
 from bromwich.transient.effort import Effort
-from bromwich.transient.forcing import Load, Source
+from bromwich.transient.forcing import Load
 from bromwich.transient.integration import integrate
+from bromwich.transient.networks import network_attempt
 from bromwich.transient.outcome import Attempt, Outcome
 from bromwich.transient.passive import SMALL_SHARE, projected_attempt
 from bromwich.transient.peaks import PeakSearch
 from bromwich.transient.planning import Plan
-from bromwich.transient.problem import Problem
+from bromwich.transient.problem import Drive, Problem
 from bromwich.transient.retries import Retries, Setback
 
 _NODES_FOR_AMOUNTS = 20_000  # tunes speed
@@ -23,15 +25,19 @@ _NODES_FOR_AMOUNTS = 20_000  # tunes speed
 
 def solve_to_tolerance(
     problem: Problem,
-    sources: Sequence[Source],
+    drive: Drive,
     times: Array,
     margin: float = 1.0,
     first: Effort | None = None,
 ) -> Outcome:
     """Attempts until increasing times are within `margin` of the tolerance, or no cure is left."""
+    sources = cache(partial(problem.workspace.sources, drive))  # a network may not need them
     outcome = Outcome(problem.tolerance, margin, PeakSearch(problem, sources, times, attempt))
     effort = first or Effort.first(problem.tolerance, problem.options.method, margin)
-    return _pursue(problem, loads_of(sources, times), times, effort, outcome)
+    shared = network_attempt(problem, drive, times, effort)
+    if shared is not None and outcome.is_final(outcome.take(shared, np.arange(len(times)))):
+        return outcome.closed()
+    return _pursue(problem, loads_of(sources(), times), times, effort, outcome)
 
 
 def _pursue(
@@ -39,6 +45,8 @@ def _pursue(
 ) -> Outcome:
     effort: Effort | None = first
     missed, left, retries = np.arange(len(times)), loads, Retries()
+    if outcome.attempts:
+        missed, left = outcome.missed, _only(loads, outcome.missed)
     while effort is not None:
         latest = attempt(problem, left, times[missed], effort)
         miss = outcome.take(latest, missed)
@@ -57,13 +65,12 @@ def _solve_projected(problem: Problem, loads: Sequence[Load], times: Array, aim:
     return _pursue(problem, loads, times, effort, Outcome(problem.tolerance, aim, None))
 
 
-def restore_small_amounts(
-    problem: Problem, sources: Sequence[Source], times: Array, outcome: Outcome
-) -> None:
+def restore_small_amounts(problem: Problem, drive: Drive, times: Array, outcome: Outcome) -> None:
     """They cancel in a sum over modes, but not in the solves with a positive system."""
     if len(rows := np.flatnonzero(outcome.lost)):
         careful, limited = Effort.for_small_amounts(), problem.with_at_most(_NODES_FOR_AMOUNTS)
-        outcome.prefer(attempt(limited, loads_of(sources, times[rows]), times[rows], careful), rows)
+        loads = loads_of(problem.workspace.sources(drive), times[rows])
+        outcome.prefer(attempt(limited, loads, times[rows], careful), rows)
 
 
 def attempt(problem: Problem, loads: Sequence[Load], times: Array, effort: Effort) -> Attempt:

@@ -1,4 +1,4 @@
-"""The right-hand side ``E x0 + B u`` as a few fixed vectors, each with a scalar history.
+"""What a source has done before each of some times, as a fixed vector with a scalar history.
 
 The solution at t is a sum of responses to past events, each taken at its lag. A contour serves
 a window of lags, so no delay ever appears as a factor ``exp(-tau z)``.
@@ -11,68 +11,17 @@ import numpy as np
 from scipy.special import factorial
 
 from bromwich import _core
-from bromwich._arguments import EPS, Array, to_dense
+from bromwich._arguments import EPS, Array
 from bromwich.linalg.arnoldi import stable_norm
-from bromwich.models.system import System
-from bromwich.signals.evaluation import carried, elapsed, piece_at
+from bromwich.signals.evaluation import BREAK_ULPS, carried, elapsed, piece_at
 from bromwich.signals.parts import Mode, Record, Transform
 from bromwich.signals.signal import Signal
 from bromwich.signals.transforms import transform_values
+from bromwich.transient.sources import Source
 
 # A jump within this many eps of the terms that make it is the rounding of a continuous record.
 _CONTINUOUS = 8
-_FEW_LAGS = 32  # tunes speed
-
-
-@dataclass(frozen=True)
-class Source:
-    """The term ``vector * signal(t)``. The initial state is an impulse along ``E x0``."""
-
-    vector: Array
-    signal: Signal
-
-
-def sources_of(system: System, x0: Array | None, signals: Sequence[Signal]) -> list[Source]:
-    """As few sources as the data allow: each costs a process of its own."""
-    B = system.B
-    terms = [
-        Source(to_dense(B[:, [j]])[:, 0], signal)
-        for j, signal in enumerate(signals)
-        if signal._parts
-    ]
-    if x0 is not None:
-        terms.append(Source(system.E @ x0, Signal((Mode(1.0, power=-1),))))
-    merged: list[Source] = []
-    for term in terms:
-        for j, earlier in enumerate(merged):
-            both = _merged(earlier, term)
-            if both is not None:
-                merged[j] = both
-                break
-        else:
-            merged.append(term)
-    return [source for source in merged if source.vector.any() and source.signal._parts]
-
-
-def _merged(first: Source, second: Source) -> Source | None:
-    shapes = [[replace(mode, weight=1) for mode in s.signal._modes] for s in (first, second)]
-    only_modes = all(len(s.signal._modes) == len(s.signal._parts) for s in (first, second))
-    if only_modes and shapes[0] == shapes[1]:
-        weights = [np.array([mode.weight for mode in s.signal._modes]) for s in (first, second)]
-        ratio = _ratio(*weights)
-        if ratio is not None:
-            return Source(first.vector + ratio * second.vector, first.signal)
-    ratio = _ratio(first.vector, second.vector)
-    return None if ratio is None else Source(first.vector, first.signal + ratio * second.signal)
-
-
-def _ratio(first: Array, second: Array) -> float | None:
-    """The real r with ``second = r * first``, if there is one."""
-    pivot = np.argmax(np.abs(first)) if first.any() else None
-    if pivot is None or second[pivot] == 0:
-        return None
-    ratio = float((second[pivot] / first[pivot]).real)
-    return ratio if (np.abs(second - ratio * first) <= 2 * EPS * np.abs(second)).all() else None
+_FEW_LAGS, _FEW_IMPULSES = 32, 4  # tune speed
 
 
 @dataclass(frozen=True)
@@ -130,7 +79,10 @@ class Events:
 
 @dataclass(frozen=True)
 class Past:
-    """The stretch of a record from `starts` to `ends`, as felt at `times`."""
+    """The stretch of a record from `starts` to `ends`, as felt at `times`.
+
+    If they `are_impulses`, the record holds the area of one at each of its breaks.
+    """
 
     record: Record
     columns: Array
@@ -181,17 +133,18 @@ class Load:
     @staticmethod
     def of(source: Source, times: Array) -> "Load":
         """The load at increasing times. Plain functions must have been approximated."""
-        signal = source.signal
-        events = [_started(times, m.delay, m.weight, m.rate, m.power) for m in signal._modes]
+        signal, modes = source.signal, source.signal._modes
+        splits = [_split(record, times) for record in signal._records]
+        if len(impulses := [mode for mode in modes if mode.power < 0]) > _FEW_IMPULSES:
+            splits.append(_split_train(impulses, times))
+            modes = tuple(mode for mode in modes if mode.power >= 0)
+        events = [_started(times, m.delay, m.weight, m.rate, m.power) for m in modes]
         events += [
             replace(_started(times, part.delay, 1.0, 0.0, -1), transform=part)
             for part in signal._transforms
         ]
-        pasts = []
-        for record in signal._records:
-            recent, past = _split(record, times)
-            events += recent
-            pasts.append(past)
+        events += [part for recent, _ in splits for part in recent]
+        pasts = [past for _, past in splits]
         # A power of two keeps the solves clear of overflow, and rounds nothing.
         scale = 2.0 ** np.round(np.log2(stable_norm(source.vector)))
         if 1e-50 < scale < 1e50:
@@ -281,6 +234,33 @@ def _started(times: Array, delay: float, weight: complex, rate: complex, power: 
     return Events(columns, lags[columns], np.full((len(columns), 1), weight), rate, power)
 
 
+def jumps_between(record: Record, pieces: Array) -> Array:
+    """Of each derivative, from the piece before each of these to its start."""
+    breaks, derivatives, earlier = record.breaks, record.derivatives, np.maximum(pieces - 1, 0)
+    before, gross = carried(
+        derivatives[earlier] * (pieces > 0)[:, None], breaks[pieces] - breaks[earlier]
+    )
+    jumps = derivatives[pieces] - before
+    jumps[np.abs(jumps) <= _CONTINUOUS * EPS * gross] = 0
+    return jumps
+
+
+def _split_train(impulses: Sequence[Mode], times: Array) -> tuple[list[Events], Past]:
+    """The latest impulse, and all before it as a past, whose cost is linear in their number."""
+    delays, areas = np.array([m.delay for m in impulses]), np.array([m.weight for m in impulses])
+    order = np.argsort(delays)
+    delays = delays[order]
+    firsts = np.flatnonzero(np.diff(delays, prepend=-1) > 2 * BREAK_ULPS * np.spacing(delays))
+    breaks, areas = delays[firsts], np.add.reduceat(areas[order], firsts)[:, None]
+    latest = piece_at(breaks, times)
+    columns = np.flatnonzero(latest >= 0)
+    times, latest = times[columns], latest[columns]
+    recent = Events(columns, elapsed(times, breaks[latest]), areas[latest], lowest=-1)
+    starts, ends = np.full(len(times), breaks[0]), (breaks[latest - 1] + breaks[latest]) / 2
+    past = Past(Record(breaks, areas), columns, times, starts, ends, are_impulses=True)
+    return [recent], past.chosen(latest > 0)
+
+
 def _split(record: Record, times: Array) -> tuple[list[Events], Past]:
     """A polynomial that starts at a recent break, and the past before it.
 
@@ -297,10 +277,7 @@ def _split(record: Record, times: Array) -> tuple[list[Events], Past]:
     current = pieces - early
     recent = Events(columns, np.where(early, times - breaks[current], lags), derivatives[current])
 
-    before, gross = carried(derivatives[current[early]], lengths[early])
-    jumps = derivatives[pieces[early]] - before
-    jumps[np.abs(jumps) <= _CONTINUOUS * EPS * gross] = 0
-    events = [recent, Events(columns[early], lags[early], jumps)]
+    events = [recent, Events(columns[early], lags[early], jumps_between(record, pieces[early]))]
     past = Past(record, columns, times, np.full(len(times), breaks[0]), breaks[current])
     return [e.chosen(np.count_nonzero(e.weights, axis=1) > 0) for e in events], past.chosen(
         current > 0

@@ -191,7 +191,7 @@ def _slow_by_modes(
                 response, size = part.at(rates, workers)
                 phases = turns[:, columns]
             else:
-                response, size = _mode_response(rates, precise, part)
+                response, size = mode_response(rates, precise, part)
                 phases = turns[:, columns] + abs(part.rate.imag) * part.lags
                 if precise is not None:  # but a lag after a delay is itself rounded
                     coarseness = np.where(part.lags == times[columns], _PRECISE, 1.0)
@@ -230,7 +230,7 @@ def _slow_by_exponentials(
     return slow @ modes.right.T, np.outer(gross, row_norms(modes.right))
 
 
-def _mode_response(rates: Array, precise: Array | None, events: Events) -> tuple[Array, Array]:
+def mode_response(rates: Array, precise: Array | None, events: Events) -> tuple[Array, Array]:
     """The solution of ``a' = rate a + u`` for each rate and event, and the size of its terms."""
     lags, repeats = events.distinct_lags()
     gaps = (rates - events.rate)[:, None]

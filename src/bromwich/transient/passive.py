@@ -8,7 +8,6 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from bromwich._arguments import Array
 from bromwich.errors import AccuracyError
@@ -31,7 +30,7 @@ from bromwich.transient.outcome import Attempt
 from bromwich.transient.planning import Limits
 from bromwich.transient.problem import Problem
 from bromwich.transient.routes import LARGEST_DENSE, contours_fit, with_feedthrough
-from bromwich.transient.sums import Sums
+from bromwich.transient.sums import Sums, largest_nearby
 from bromwich.transient.tolerance import excess
 from bromwich.transient.verdict import Verdict
 
@@ -176,7 +175,7 @@ class _Projection:
         if is_doubtful and self._space.steps <= 2 * MOST_DENSE:
             with suppress(AccuracyError):
                 twin = self._sums(check.reduced, aim, is_twin=True)
-                matrices = np.fmin(matrices, DRAW_SAFETY * _largest_nearby(sums.distance(twin)))
+                matrices = np.fmin(matrices, DRAW_SAFETY * largest_nearby(sums.distance(twin)))
         is_rounding = check.basis <= _NEAR_FLOOR * check.floor
         sums.errors["basis"][:] += np.where(is_rounding, 0, check.basis)
         sums.errors["rounding"][:] += (
@@ -276,8 +275,3 @@ def _turns_of_bands(poles: Array, time: float) -> int:
     lasting = np.minimum(time, DEPTH / np.maximum(-poles.real, 1e-300))
     is_band = poles.imag[1:] < _GAP * poles.imag[:-1]
     return int((np.diff(poles.imag) * lasting[1:])[is_band].sum())
-
-
-def _largest_nearby(errors: Array) -> Array:
-    """One draw of an error passes through zero where another would not."""
-    return maximum_filter1d(errors, 3 + 2 * (len(errors) // 20), axis=0, mode="nearest")

@@ -9,9 +9,10 @@ from bromwich._arguments import Array
 from bromwich.nodes.gauge import Gauge
 from bromwich.transient.cancellation import loads_of
 from bromwich.transient.effort import Effort
-from bromwich.transient.forcing import Load, Source
+from bromwich.transient.forcing import Load
 from bromwich.transient.outcome import Attempt
 from bromwich.transient.problem import Problem
+from bromwich.transient.sources import Source
 from bromwich.transient.tolerance import Tolerance, certain_sizes
 from bromwich.transient.verdict import Verdict
 
@@ -26,7 +27,7 @@ class PeakSearch:
     def __init__(
         self,
         problem: Problem,
-        sources: Sequence[Source],
+        sources: Callable[[], Sequence[Source]],
         times: Array,
         attempt: Callable[[Problem, Sequence[Load], Array, Effort], Attempt],
     ) -> None:
@@ -38,11 +39,11 @@ class PeakSearch:
         decayed = self._times[_decayed_positions(verdict, is_last)]
         if not len(decayed) or (search := next(self._searches, None)) is None:
             return None
-        problem, times = self._problem, search(self._sources, decayed)
+        problem, times = self._problem, search(self._sources(), decayed)
         gauge = Gauge(problem.gauge.n, problem.gauge.is_real)
         scout = replace(problem, tolerance=_ROUGH, gauge=gauge, keeps_states=False)
         effort = Effort.first(_ROUGH, problem.options.method)
-        sums = self._attempt(scout, loads_of(self._sources, times), times, effort).sums
+        sums = self._attempt(scout, loads_of(self._sources(), times), times, effort).sums
         if sums is None:
             return np.zeros(len(self._times))
         peaks = np.maximum.accumulate(certain_sizes(sums.sizes(), sums.error)[:, 0])

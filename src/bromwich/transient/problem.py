@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,15 +16,18 @@ from bromwich.errors import InputError
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts, Tally
 from bromwich.models.system import System, is_real, state_count
+from bromwich.networks.network import Network
+from bromwich.networks.nodal import Nodal
 from bromwich.nodes.gauge import Gauge
 from bromwich.projection.energy import Energy
 from bromwich.projection.passivity import Passive
 from bromwich.projection.space import Space
+from bromwich.signals.merging import Waveform, waveforms_of
 from bromwich.signals.signal import Signal, as_signals
 from bromwich.spectrum.coordinates import Coordinates, coordinates_of
-from bromwich.transient.forcing import Source, sources_of
 from bromwich.transient.options import Options
 from bromwich.transient.planning import KnownEnclosure
+from bromwich.transient.sources import Source, sources_of
 from bromwich.transient.sums import Sums
 from bromwich.transient.tolerance import Tolerance
 
@@ -38,10 +41,8 @@ class Data:
     x0: Array | None
     signals: tuple[Signal, ...]
 
-    def is_real(self, system: System) -> bool:
-        """Whether the state is. Plain functions must have been approximated."""
-        has_real_start = self.x0 is None or self.x0.dtype.kind != "c"
-        return is_real(system) and has_real_start and all(s._is_real for s in self.signals)
+    def drive(self) -> "Drive":
+        return Drive(self.x0, waveforms_of(self.signals))
 
     def feedthrough(self, system: System, times: Array) -> tuple[Array, Array] | None:
         """The columns of D that are not zero, and their inputs at some times."""
@@ -50,6 +51,19 @@ class Data:
         if not len(fed):
             return None
         return D[:, fed], np.array([self.signals[j](times) for j in fed.tolist()])
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The data, with each waveform once."""
+
+    x0: Array | None
+    waveforms: Sequence[Waveform]
+
+    def is_real(self, system: System) -> bool:
+        """Whether the state is. Plain functions must have been approximated."""
+        has_real_start = self.x0 is None or self.x0.dtype.kind != "c"
+        return is_real(system) and has_real_start and all(w.signal._is_real for w in self.waveforms)
 
 
 def as_data(system: System, x0: Any, u: Any) -> Data:
@@ -74,16 +88,18 @@ class Workspace:
         self.tally = Tally()  # of the projections
         self._energies: list[tuple[float, Energy | None]] = []
         self._shifts: Shifts | None = None
+        self._nodal: Nodal | None = None
         self._lock = threading.Lock()
 
     @cached_property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.system) if self.is_projected else coordinates_of(self.system)
 
-    def sources(self, data: Data) -> list[Source]:
-        """The data in those coordinates."""
-        x0 = None if data.x0 is None else self.coordinates.from_user(data.x0)
-        return sources_of(self.coordinates.system, x0, data.signals)
+    def sources(self, drive: Drive) -> list[Source]:
+        """The drive in those coordinates."""
+        system = self.coordinates.system
+        start = None if drive.x0 is None else system.E @ self.coordinates.from_user(drive.x0)
+        return sources_of(system.B, drive.waveforms, start)
 
     @property
     def shifts(self) -> Shifts:
@@ -109,6 +125,13 @@ class Workspace:
         with self._lock:
             self._energies = [(h, moved if e is energy else e) for h, e in self._energies]
         return moved
+
+    def nodal(self, network: Network, shift: float, workers: int) -> Nodal | None:
+        """At about that shift, if the network's modes can be shown to lie in a sector."""
+        with self._lock:
+            if self._nodal is None or not 0.5 <= self._nodal.shift / shift <= 2:
+                self._nodal = Nodal.proved(network, shift, self.tally, workers)
+            return self._nodal
 
     def counts(self) -> tuple[Counter[str], set[str]]:
         """The work done so far, and the backends that did it."""

@@ -8,7 +8,8 @@ from bromwich._arguments import Array
 from bromwich.errors import AccuracyError
 from bromwich.linalg.costs import Costs
 from bromwich.linalg.pencil import pencil_of
-from bromwich.models.system import System
+from bromwich.models.system import System, given_blocks
+from bromwich.networks.network import Network, network_form
 from bromwich.nodes.request import NodeSolver
 from bromwich.nodes.selection import node_solvers
 from bromwich.projection.passivity import passive_form
@@ -19,7 +20,7 @@ from bromwich.transient.effort import Effort
 from bromwich.transient.forcing import Load
 from bromwich.transient.outcome import Attempt
 from bromwich.transient.planning import Limits, Plan, Planner
-from bromwich.transient.problem import Problem
+from bromwich.transient.problem import Drive, Problem
 from bromwich.transient.sums import Sums
 from bromwich.transient.windows import lag_range
 
@@ -39,8 +40,29 @@ _QUICK_TIME = 6e10
 _FEW_TURNS, _FEW_TURNS_ON_STATES, _CHEAP_STRUCTURE = 150, 6000, 20_000
 _QUICK_SEARCH = 4000  # states
 _FEW_NODES, _MANY_NODES = 400, 3000
+SMALL_NETWORK, _MANY_LOADS, _FEW_PRODUCTS = 700, 4, 300
 _THREADED_SIZE = 5000
 _STRAY = 1e-3  # Gershgorin discs that reach this far right cannot support products
+
+
+def suitable_network(
+    problem: Problem, drive: Drive, times: Array, effort: Effort
+) -> Network | None:
+    """The system as a network, if it is one and a shared space may well be faster than contours."""
+    system, waveforms = problem.workspace.system, drive.waveforms
+    if problem.gauge.n <= SMALL_NETWORK or not problem.gauge.is_real or not times[-1]:
+        return None
+    if not _is_unforced(problem, effort) or given_blocks(system):
+        return None
+    if any(waveform.signal._transforms for waveform in waveforms):
+        return None
+    # For few loads, or for whole states, it only saves the search for ringing modes.
+    is_shared = len(waveforms) >= _MANY_LOADS and problem.tolerance.on_outputs
+    if not is_shared and (bounds := numerical_range(system)) and bounds.is_real:
+        return None
+    explicit = explicit_range(system) if system.E.nnz == problem.gauge.n else None
+    is_mild = explicit is not None and explicit.radius * times[-1] < _FEW_PRODUCTS**2
+    return None if is_mild else network_form(system)
 
 
 def turns_to_beat(problem: Problem, loads: Sequence[Load], times: Array, effort: Effort) -> float:

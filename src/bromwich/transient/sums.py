@@ -3,6 +3,7 @@
 from types import MappingProxyType
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from bromwich._arguments import EPS, Array
 from bromwich.linalg.arnoldi import row_norms
@@ -129,7 +130,7 @@ class Sums:
         for cause, error in integral.errors().items():
             self.errors[cause][where] += error
 
-    def add_mixture(self, rows: Array, weights: Array, other: "Sums") -> None:
+    def add_mixture(self, rows: Array | slice, weights: Array, other: "Sums") -> None:
         """Adds combinations of the first rows of another, one for each of some times."""
         count, sizes = weights.shape[1], np.abs(weights)
         weights = weights.real if self.gauge.is_real else weights
@@ -144,3 +145,8 @@ class Sums:
             self._states[row] = other._states[theirs]
         self.readings[rows], self.gross[rows] = other.readings[chosen], other.gross[chosen]
         self._budget[:, rows] = other._budget[:, chosen]
+
+
+def largest_nearby(errors: Array) -> Array:
+    """Over the times. One draw of an error passes through zero where another would not."""
+    return maximum_filter1d(errors, 3 + 2 * (len(errors) // 20), axis=0, mode="nearest")
