@@ -81,7 +81,9 @@ def random_input(rng, end):
     values = rng.standard_normal(9)
     if kind == "pulses":
         edge = end * rng.choice([0.025, 1e-2, 1e-4])
-        knots = np.add.outer(knots[0] / 2 + np.array([0, end / 2]), [0, edge, end / 8, end / 8 + edge])
+        knots = np.add.outer(
+            knots[0] / 2 + np.array([0, end / 2]), [0, edge, end / 8, end / 8 + edge]
+        )
         knots, values = knots.ravel(), values[0] + values[1] * np.tile([0, 1, 1, 0], 2)
     when = rng.uniform(2, 40) / end if kind == "sine" else rng.uniform(0, end)
     extra = (kind, rng.standard_normal() * (kind not in ("pulses", "record")), when)
@@ -109,7 +111,11 @@ def exact_states(E, A, B, x0, inputs, times):
         for start, stop, rise in zip(knots, knots[1:], np.diff(values), strict=False):
             run, after = np.clip(times - start, 0, stop - start), np.maximum(times - stop, 0)
             z, w = np.outer(rates, run), np.outer(rates, after)
-            square = np.where(abs(z) < 1e-2, np.polyval([1 / 720, 1 / 120, 1 / 24, 1 / 6, 0.5, 0, 0], z), np.expm1(z) - z)
+            square = np.where(
+                abs(z) < 1e-2,
+                np.polyval([1 / 720, 1 / 120, 1 / 24, 1 / 6, 0.5, 0, 0], z),
+                np.expm1(z) - z,
+            )
             response += rise / (stop - start) * square / rates[:, None] ** 2 * np.exp(w)
             response += rise * np.expm1(w) / rates[:, None]
         z = np.outer(rates, np.maximum(times - when, 0))
@@ -119,7 +125,11 @@ def exact_states(E, A, B, x0, inputs, times):
             response += size * np.exp(z) * (times >= when)
         elif kind == "sine":
             swing = when * (np.exp(np.outer(rates, times)) - np.cos(when * times))
-            response += size * (swing - np.outer(rates, np.sin(when * times))) / (rates**2 + when**2)[:, None]
+            response += (
+                size
+                * (swing - np.outer(rates, np.sin(when * times)))
+                / (rates**2 + when**2)[:, None]
+            )
         amplitudes = amplitudes + share[:, None] * response
     u = np.array([signal_of(*each)(times) for each in inputs])
     return (lift @ shapes @ amplitudes).real + fed @ u
@@ -166,11 +176,22 @@ def case(seed):
 
     unit, outputs = 2.0 ** rng.choice([0, -30]), rng.choice(len(A), rng.choice([1, 5, 50]))
     u = [
-        signal_of(unit * knots, values, (kind, size * unit ** (kind == "impulse"), when * unit ** (-1 if kind == "sine" else 1)))
+        signal_of(
+            unit * knots,
+            values,
+            (
+                kind,
+                size * unit ** (kind == "impulse"),
+                when * unit ** (-1 if kind == "sine" else 1),
+            ),
+        )
         for knots, values, (kind, size, when) in inputs
     ]
     system = bw.System(sp.csc_array(A), sp.csc_array(B), np.eye(len(A))[outputs], E=unit * E)
-    options = {"rtol": rng.choice([1e-3, 1e-6, 1e-8]), "error_on": str(rng.choice(["states", "outputs"]))}
+    options = {
+        "rtol": rng.choice([1e-3, 1e-6, 1e-8]),
+        "error_on": str(rng.choice(["states", "outputs"])),
+    }
     name = f"seed {seed}: n={len(A)}, {len(u)} inputs, from {start}, {options}"
     options |= {"u": u, "x0": None if start == "rest" else x0}
     return Case(system, unit * times, options, exact, name)
@@ -191,7 +212,11 @@ def main(first, stop):
         counts["wrong" if excess > 1 else "right, shared" if is_shared else "right"] += 1
         worst = max(worst, over_estimate)
         if max(excess, over_estimate) > 1 or solution.stats.seconds["total"] > 3:
-            print(drawn.name, f"{excess:.3g} of the tolerance, {over_estimate:.3g} of the estimate", solution.stats)
+            print(
+                drawn.name,
+                f"{excess:.3g} of the tolerance, {over_estimate:.3g} of the estimate",
+                solution.stats,
+            )
     print(dict(counts), f"at most {worst:.2g} of the estimate")
 
 

@@ -1,6 +1,7 @@
 """Large sparse linear differential-algebraic systems, solved by contour integration."""
 
 from bromwich import gallery, plot, signals, structures
+from bromwich.circuits.circuit import Circuit, load_netlist
 from bromwich.config import show_config
 from bromwich.contours.contour import Contour
 from bromwich.distance.pointwise import structured_distance
@@ -21,12 +22,14 @@ from bromwich.spectrum.wong import quasi_weierstrass
 from bromwich.transient.design import design_contour
 from bromwich.transient.solution import Solution
 from bromwich.transient.solver import Solver, solve
+from bromwich.transient.steady import steady_state
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyError",
     "BromwichError",
+    "Circuit",
     "Contour",
     "InputError",
     "ParametricSystem",
@@ -41,6 +44,7 @@ __all__ = [
     "gallery",
     "index",
     "load",
+    "load_netlist",
     "plot",
     "pseudospectrum",
     "quasi_weierstrass",
@@ -51,6 +55,7 @@ __all__ = [
     "signals",
     "solve",
     "stability_radius",
+    "steady_state",
     "structured_distance",
     "structures",
     "sweep",

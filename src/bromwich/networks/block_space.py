@@ -115,7 +115,9 @@ class BlockSpace:
         if room > len(self._vectors):
             # A large basis is never copied. Its memory is committed only as it is written.
             is_large = self._capacity * self._storage.size > _LARGE_BASIS
-            vectors = np.empty((self._capacity + self._spare if is_large else room, self._storage.size))
+            vectors = np.empty(
+                (self._capacity + self._spare if is_large else room, self._storage.size)
+            )
             vectors[: len(self._vectors)], self._vectors = self._vectors, vectors
 
     def _absorb(self, columns: Array, scale: float) -> Array:

@@ -1,0 +1,1 @@
+"""Linear SPICE netlists, as ngspice reads them."""

@@ -1,0 +1,288 @@
+"""Expanding the subcircuits of a deck, and reading each element into a `Schematic`."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+from bromwich.circuits.cards import Card, CardError, shortened, words_of
+from bromwich.circuits.deck import Block, Deck
+from bromwich.circuits.expressions import Scope
+from bromwich.circuits.schematic import GROUND, Current, Schematic, current_end
+from bromwich.circuits.waveforms import Analysis, Waveforms
+from bromwich.errors import InputError
+from bromwich.parallel import checkpoint
+
+GROUND_NAMES = ("0", "gnd")
+_NO_RESISTANCE = 1e-3  # what ngspice takes for a resistance of zero
+_THERMAL = ("tc1", "tc2", "tc")
+_OPTIONS = {
+    "r": {"r", "resistance", "m", "scale", "ac", "noisy", *_THERMAL},
+    "c": {"c", "cap", "capacitance", "m", "scale", "ic", *_THERMAL},
+    "l": {"l", "inductance", "m", "scale", "ic", *_THERMAL},
+    "g": {"m"},
+    "f": {"m"},
+}
+_NO_OPTIONS: dict[str, float] = {}
+_VALUE_NAMES = {"r", "resistance", "c", "cap", "capacitance", "l", "inductance"}
+_BEHAVIOURAL = ("poly", "value", "table", "laplace", "vol=", "cur=", "freq")
+_DEVICES = {
+    "b": "a behavioural source",
+    "d": "a diode",
+    "j": "a JFET",
+    "m": "a MOSFET",
+    "q": "a bipolar transistor",
+    "z": "a MESFET",
+    **dict.fromkeys("sw", "a switch"),
+    **dict.fromkeys("otuyp", "a transmission line"),
+}
+
+
+class _Nodes(dict[str, int]):
+    """The numbers of the nodes by the names that one instance has for them."""
+
+    def __init__(self, known: dict[str, int], prefix: str, shared: set[str]) -> None:
+        super().__init__(dict.fromkeys(GROUND_NAMES, GROUND))
+        self._known, self.prefix, self._shared = known, prefix, shared
+
+    def full_name(self, name: str) -> str:
+        return name if name in self._shared else self.prefix + name
+
+    def __missing__(self, name: str) -> int:
+        if "=" in name or name[0] in "{'":
+            raise CardError(f"'{shortened(name)}' stands where a node should")
+        self[name] = number = self._known.setdefault(self.full_name(name), len(self._known))
+        return number
+
+
+class _Instance(NamedTuple):
+    block: Block
+    nodes: _Nodes
+    scope: Scope
+
+    def element(self, name: str) -> str:
+        """The full name, as ngspice has it."""
+        return f"{name[0]}.{self.nodes.prefix}{name}" if self.nodes.prefix else name
+
+
+class Flattener:
+    """Call `run` once."""
+
+    def __init__(self, deck: Deck, scope: Scope, analysis: Analysis | None) -> None:
+        self._deck, self._scope, self._waveforms = deck, scope, Waveforms(analysis)
+        self._flat = Schematic()
+        # These name what may come later in the netlist.
+        self._postponed: list[tuple[Card, Callable[[], None]]] = []
+        self._shorts: list[Card] = []
+
+    def run(self) -> Schematic:
+        self._expand(_Instance(self._deck.top, self._nodes(""), self._scope))
+        for card, read in self._postponed:
+            try:
+                read()
+            except CardError as error:
+                raise card.error(error) from None
+        if count := len(self._shorts):
+            message = f"a resistance of 0 counts as 1 milliohm, as in ngspice ({count} in all)"
+            warnings.warn(self._shorts[0].located(message), UserWarning, stacklevel=3)
+        return self._flat
+
+    def _nodes(self, prefix: str) -> _Nodes:
+        return _Nodes(self._flat.nodes, prefix, self._deck.global_nodes)
+
+    def _expand(self, instance: _Instance) -> None:
+        checkpoint()
+        names: dict[str, Card] = {}
+        for card in instance.block.cards:
+            try:
+                words, kind = words_of(card.text), card.text[0]
+                if (read := _READERS.get(kind)) is None:
+                    device = (
+                        f"{_DEVICES[kind]} is not supported"
+                        if kind in _DEVICES
+                        else "unknown element"
+                    )
+                    raise CardError(
+                        f"{device}; a netlist may hold R, L, C, K, V, I, E, F, G, H and X"
+                    )
+                if kind != "." and (earlier := names.setdefault(words[0], card)) is not card:
+                    raise CardError(f"the name is taken by line {earlier.line}")
+                if kind in "k.":
+                    self._postponed.append((card, partial(read, self, card, words, instance)))
+                else:
+                    read(self, card, words, instance)
+            except CardError as error:
+                raise card.error(error) from None
+
+    def _call(self, card: Card, words: list[str], caller: _Instance) -> None:
+        block, attached, passed = caller.block.called(card)
+        if len(attached) != len(block.ports):
+            raise CardError(
+                f"has {len(attached)} nodes, but its subcircuit has {len(block.ports)} ports"
+            )
+        if unknown := passed.keys() - block.defaults.keys():
+            raise CardError(f"its subcircuit has no parameter {shortened(min(unknown))}")
+        nodes = self._nodes(f"{caller.nodes.prefix}{words[0]}.")
+        for port, name in zip(block.ports, attached, strict=True):
+            number = caller.nodes[name]
+            if port not in GROUND_NAMES and port not in self._deck.global_nodes:
+                nodes[port] = number
+            elif nodes[port] != number:
+                raise CardError(f"the port {shortened(port)} is a global node, but gets another")
+        definitions = block.defaults | block.parameters | {k: (v, card) for k, v in passed.items()}
+        self._expand(
+            _Instance(
+                block, nodes, Scope(definitions, caller.scope) if definitions else caller.scope
+            )
+        )
+
+    def _passive(self, card: Card, words: list[str], instance: _Instance) -> None:
+        flat, kind, (_, nodes, scope) = self._flat, card.text[0], instance
+        if len(words) == 4 and "=" not in words[3]:
+            value, options = scope.value(words[3]), _NO_OPTIONS
+        else:
+            value, options = self._value_and_options(words, 3, scope)
+            copies = options.get("m", 1.0)
+            value *= options.get("scale", 1.0) * (copies if kind == "c" else 1 / copies)
+        plus, minus = nodes[words[1]], nodes[words[2]]
+        if kind == "r":
+            if not value:
+                self._shorts.append(card)
+            flat.conductances.add(plus, minus, _finite(1 / (value or _NO_RESISTANCE)))
+            return
+        if kind == "c":
+            position = flat.capacitors.add(plus, minus, _finite(value))
+        else:
+            position = self._current(card, words, instance, _finite(value))
+        if "ic" in options:
+            (flat.capacitor_voltages if kind == "c" else flat.coil_currents)[position] = options[
+                "ic"
+            ]
+
+    def _current(
+        self, card: Card, words: list[str], instance: _Instance, henries: float = 0.0
+    ) -> int:
+        flat, name = self._flat, instance.element(words[0])
+        flat.positions[name] = len(flat.currents)
+        flat.currents.append(Current(name, card))
+        return flat.branches.add(instance.nodes[words[1]], instance.nodes[words[2]], henries)
+
+    def _output(self, card: Card, words: list[str], instance: _Instance) -> tuple[int, int]:
+        """The ends at which a source acts."""
+        if len(words) < 3:
+            raise CardError("needs two nodes")
+        if card.text[0] in "veh":
+            return current_end(self._current(card, words, instance)), GROUND
+        return instance.nodes[words[1]], instance.nodes[words[2]]
+
+    def _independent(self, card: Card, words: list[str], instance: _Instance) -> None:
+        flat, ends, copies = self._flat, self._output(card, words, instance), 1.0
+        if card.text[0] == "i" and words[-1].startswith("m="):
+            copies = instance.scope.value(words.pop()[2:])
+        try:
+            signal, level = self._waveforms.of(words[3:], instance.scope)
+        except InputError as error:
+            raise CardError(error) from None
+        flat.sources.add(*ends, copies)
+        flat.inputs.append(instance.element(words[0]))
+        flat.signals.append(signal)
+        flat.levels.append(level)
+
+    def _controlled(self, card: Card, words: list[str], instance: _Instance) -> None:
+        if len(words) > 3 and (
+            words[3] in _BEHAVIOURAL or words[3].startswith(("value=", "vol=", "cur="))
+        ):
+            raise CardError("only a constant gain is supported, and no behavioural source")
+        if words[3:4] in (["vcvs"], ["vccs"], ["ccvs"], ["cccs"]):
+            del words[3]
+        by_voltage = card.text[0] in "eg"
+        gain, options = self._value_and_options(words, 4 + by_voltage, instance.scope)
+        ends = self._output(card, words, instance)
+        gain = _finite(gain * options.get("m", 1.0))
+        if by_voltage:
+            self._flat.controlled.add(*ends, gain)
+            self._flat.senses.add(instance.nodes[words[3]], instance.nodes[words[4]], 1.0)
+            return
+
+        def read() -> None:
+            self._flat.senses.add(
+                current_end(self._position(words[3], instance, "vehl")), GROUND, 1.0
+            )
+            self._flat.controlled.add(*ends, gain)
+
+        self._postponed.append((card, read))
+
+    def _coupling(self, card: Card, words: list[str], instance: _Instance) -> None:
+        if len(words) < 4:
+            raise CardError("needs two inductors and their coefficient of coupling")
+        coils = [self._position(name, instance, "l") for name in words[1:-1]]
+        coefficient = instance.scope.value(words[-1].removeprefix("k="))
+        if abs(coefficient) > 1 or len(set(coils)) < len(coils):
+            raise CardError("needs different inductors, and a coefficient between -1 and 1")
+        for pair in combinations(coils, 2):
+            self._flat.couplings.add(*pair, coefficient)
+
+    def _initial_voltages(self, card: Card, words: list[str], instance: _Instance) -> None:
+        flat, nodes = self._flat, instance.nodes
+        voltages = flat.held_voltages if words[0] == ".ic" else flat.guessed_voltages
+        if (
+            len(words) % 2 == 0
+            or set(words[1::2]) - {"v"}
+            or not all("=" in w for w in words[2::2])
+        ):
+            raise CardError("must have the form v(node)=value")
+        for name, _, value in (word.partition("=") for word in words[2::2]):
+            if (node := nodes.get(name, flat.nodes.get(nodes.full_name(name)))) is None:
+                raise CardError(f"there is no node {shortened(name)}")
+            if node != GROUND:
+                voltages[node] = instance.scope.value(value)
+
+    def _position(self, name: str, instance: _Instance, kinds: str) -> int:
+        position = self._flat.positions.get(instance.element(name))
+        if position is None or name[0] not in kinds:
+            kind = "inductor" if kinds == "l" else "voltage source"
+            raise CardError(f"there is no {kind} {shortened(name)}")
+        return position
+
+    def _value_and_options(
+        self, words: Sequence[str], place: int, scope: Scope
+    ) -> tuple[float, dict[str, float]]:
+        """The value is at that place, or has a name. The words after it are ``name=value``."""
+        values, options = [], {}
+        for position, word in enumerate(words[place:]):
+            name, equals, text = word.partition("=") if word[0] not in "{'" else (word, "", "")
+            if not equals and not position:
+                values.append(scope.value(word))
+            elif not equals or name not in _OPTIONS.get(words[0][0], ()):
+                raise CardError(f"'{shortened(word)}' is not supported here")
+            elif name in _VALUE_NAMES:
+                values.append(scope.value(text))
+            else:
+                options[name] = scope.value(text)
+        if len(values) != 1:
+            raise CardError(f"needs {place - 1} nodes or names, and then one value")
+        if not options.get("m", 1.0) > 0:
+            raise CardError("m must be positive")
+        if (heated := self._deck.heated) and any(map(options.get, _THERMAL)):
+            raise CardError(
+                f"depends on the temperature that line {heated.line} sets, which is not supported"
+            )
+        return values[0], options
+
+
+_READERS: dict[str, Callable[[Flattener, Card, list[str], _Instance], None]] = {
+    **dict.fromkeys("rcl", Flattener._passive),
+    **dict.fromkeys("vi", Flattener._independent),
+    **dict.fromkeys("efgh", Flattener._controlled),
+    "k": Flattener._coupling,
+    "x": Flattener._call,
+    ".": Flattener._initial_voltages,
+}
+
+
+def _finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise CardError("its value overflows")
+    return value

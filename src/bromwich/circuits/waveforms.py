@@ -1,0 +1,206 @@
+"""The values of independent sources over time, with SPICE's defaults."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.circuits.cards import CardError, shortened
+from bromwich.circuits.expressions import Scope
+from bromwich.signals.parts import Function, Mode, Record
+from bromwich.signals.periodic import Periodic
+from bromwich.signals.signal import Signal
+
+_MOST_PULSES = 1_000_000  # that are counted out
+# The fewest and the most numbers after each keyword.
+_COUNTS = {"dc": (0, 1), "ac": (0, 2), "distof1": (0, 2), "distof2": (0, 2), "pwl": (2, math.inf)}
+_COUNTS |= {
+    "pulse": (2, 8),
+    "sin": (2, 6),
+    "sine": (2, 6),
+    "exp": (2, 6),
+    "r": (1, 1),
+    "td": (1, 1),
+}
+_SHAPES = {"pulse", "sin", "sine", "exp", "pwl"}
+
+
+class Analysis(NamedTuple):
+    """The arguments of ``.tran``."""
+
+    step: float
+    stop: float
+    start: float = 0.0
+    uses_initial_conditions: bool = False
+
+
+class Waveforms:
+    """Makes them for one netlist. Those of the same timing share their pieces."""
+
+    def __init__(self, analysis: Analysis | None) -> None:
+        self._analysis = analysis
+        self._pulses: dict[tuple[float, ...], tuple[Record | Periodic, float, float]] = {}
+
+    def of(self, words: Sequence[str], scope: Scope) -> tuple[Signal, float]:
+        """The signal that follows a source's nodes, and its value at the operating point."""
+        arguments = _arguments(words, scope)
+        if len(shapes := _SHAPES & arguments.keys()) > 1:
+            raise CardError("has more than one waveform")
+        shape = next(iter(shapes), "dc")
+        numbers = arguments.get(shape) or [0.0]
+        if shape == "pwl":
+            return _lines(numbers, arguments.get("td", [0.0])[0], arguments.get("r"))
+        if "r" in arguments or "td" in arguments:
+            raise CardError("only PWL takes r= and td=")
+        if shape == "dc":
+            return Signal((Mode(numbers[0]),)), numbers[0]
+        numbers += [0.0] * (int(_COUNTS[shape][1]) - len(numbers))
+        if shape == "pulse":
+            return self._pulse(*numbers)
+        try:
+            modes = self._exponential(*numbers) if shape == "exp" else self._sine(*numbers)
+            signal = Signal(tuple(map(_from_zero, modes)))
+        except (OverflowError, ValueError):
+            raise CardError("its waveform overflows") from None
+        return signal, sum(mode.weight.real for mode in signal._modes if not mode.delay)
+
+    def _tran(self, needed: str) -> Analysis:
+        if self._analysis is None:
+            raise CardError(f"the default of its {needed} needs a .tran")
+        return self._analysis
+
+    def _pulse(self, low: float, high: float, *timing: float) -> tuple[Signal, float]:
+        if timing not in self._pulses:
+            self._pulses[timing] = self._unit_pulse(*timing)
+        shape, delay, first = self._pulses[timing]
+        height, base = high - low, (Mode(low),)
+        if isinstance(shape, Periodic):
+            signal = Signal(base, _functions=(Function(shape, height, delay),) * bool(height))
+        else:
+            signal = Signal(base, (Record(shape.breaks, height * shape.derivatives),))
+        return signal, low + height * first
+
+    def _unit_pulse(
+        self, delay: float, rise: float, fall: float, width: float, period: float, count: float
+    ) -> tuple[Record | Periodic, float, float]:
+        """From 0 to 1; with the delay that it still lacks, and its value at t = 0."""
+        if min(rise, fall, width, period, count) < 0 or count % 1 or count > _MOST_PULSES:
+            raise CardError(
+                f"its times must not be negative, and it counts up to {_MOST_PULSES:,} whole pulses"
+            )
+        rise, fall = rise or self._tran("rise time").step, fall or self._tran("fall time").step
+        # The default of the width and of the period is the stop time, beyond which it stays high.
+        times = np.cumsum([0, rise, width, fall] if width else [0, rise])
+        levels = np.array([0.0, 1, 1, 0][: len(times)])
+        if not period:
+            record = _record(times + delay, levels)
+            return record, 0.0, record.derivatives[0, 0]
+        end = np.interp(period, times, levels)
+        times, levels = np.r_[times[times < period], period], np.r_[levels[times < period], end]
+        if count:
+            times = np.add.outer(delay + period * np.arange(count), times).ravel()
+            times = np.maximum.accumulate(np.r_[times, times[-1]])
+            record = _record(times, np.r_[np.tile(levels, int(count)), 0])
+            return record, 0.0, record.derivatives[0, 0]
+        shape = _repeated(times, levels, -min(delay, 0))
+        return shape, max(delay, 0), shape.levels[0, 0]
+
+    def _sine(
+        self, offset: float, size: float, hertz: float, delay: float, decay: float, degrees: float
+    ) -> list[Mode]:
+        rate = complex(-decay, 2 * math.pi * (hertz or 1 / self._tran("frequency").stop))
+        weight = -0.5j * size * cmath.exp(1j * math.radians(degrees))
+        swing = [Mode(weight, rate, 0, delay), Mode(weight.conjugate(), rate.conjugate(), 0, delay)]
+        held = 2 * weight.real * (delay > 0)
+        return [Mode(offset + held), Mode(-held, delay=delay), *swing]
+
+    def _exponential(
+        self, low: float, high: float, start: float, rise: float, end: float, fall: float
+    ) -> list[Mode]:
+        start, rise = start or self._tran("delay").step, rise or self._tran("rise time").step
+        end = end or start + self._tran("second delay").step
+        fall = fall or self._tran("fall time").step
+        if end < start or min(rise, fall) < 0:
+            raise CardError("its time constants must be positive, and its delays in order")
+        modes = [Mode(low)]
+        for height, delay, constant in ((high - low, start, rise), (low - high, end, fall)):
+            modes += [Mode(height, delay=delay), Mode(-height, -1 / constant, 0, delay)]
+        return modes
+
+
+def _arguments(words: Sequence[str], scope: Scope) -> dict[str, list[float]]:
+    """The numbers after each keyword. Those before the first are the DC value."""
+    numbers: list[float] = []
+    arguments = {"": numbers}
+    for word in words:
+        keyword, equals, word = word.partition("=") if word[0] not in "{'" else (word, "", "")
+        if keyword in _COUNTS and (
+            equals or keyword not in ("r", "td") or not scope.is_value(keyword)
+        ):
+            if keyword in arguments:
+                raise CardError(f"has {keyword} twice")
+            numbers = arguments[keyword] = [scope.value(word)] if word else []
+        elif equals or not scope.is_value(keyword):
+            raise CardError(
+                f"'{shortened(keyword)}' is no number, no parameter, and none of DC, AC, PULSE, "
+                "PWL, SIN and EXP"
+            )
+        else:
+            numbers.append(scope.value(keyword))
+    if leading := arguments.pop(""):
+        arguments["dc"] = leading + arguments.get("dc", [])
+    for keyword, numbers in arguments.items():
+        if not _COUNTS[keyword][0] <= len(numbers) <= _COUNTS[keyword][1]:
+            raise CardError(f"{keyword} cannot take {len(numbers)} numbers")
+    return arguments
+
+
+def _from_zero(mode: Mode) -> Mode:
+    """An exponential that began earlier, as it is from t = 0."""
+    if mode.delay >= 0:
+        return mode
+    return Mode(mode.weight * cmath.exp(-mode.rate * mode.delay), mode.rate)
+
+
+def _lines(numbers: list[float], delay: float, repeat: list[float] | None) -> tuple[Signal, float]:
+    if len(numbers) % 2:
+        raise CardError("pwl takes pairs of a time and a value")
+    times, levels = np.array(numbers).reshape(-1, 2).T
+    if (np.diff(times) < 0).any():
+        raise CardError("the times of pwl must not decrease")
+    count, functions = len(times), []
+    if repeat is not None and repeat[0] >= 0:
+        if repeat[0] not in times[times < times[-1]] or repeat[0] + delay < 0:
+            raise CardError(
+                "r= must be one of the times of pwl before the last, and not before t = 0"
+            )
+        count = int(np.searchsorted(times, repeat[0], side="right"))
+        cycle = _repeated(times[count - 1 :] - repeat[0], levels[count - 1 :] - levels[count - 1])
+        functions.append(Function(cycle, delay=repeat[0] + delay))
+    record = _record(times[:count] + delay, levels[:count])
+    first = levels[0] if times[0] + delay >= 0 else record.derivatives[0, 0]
+    return Signal(_records=(record,), _functions=tuple(functions)), float(first)
+
+
+def _record(times: Array, levels: Array) -> Record:
+    """Lines through points, from t = 0 on. Two at one time make a jump, and the ends hold."""
+    times, levels = np.r_[min(times[0], 0), times], np.r_[levels[0], levels]
+    lengths = np.diff(times, append=np.inf)
+    kept = (lengths > 0) & (times + lengths > 0)
+    slopes = np.diff(levels, append=levels[-1])[kept] / lengths[kept]
+    breaks = np.maximum(times[kept], 0)
+    return Record(breaks, np.c_[levels[kept] + slopes * (breaks - times[kept]), slopes])
+
+
+def _repeated(times: Array, levels: Array, advance: float = 0.0) -> Periodic:
+    """Lines through the points of one period, of which the `advance` has passed at t = 0."""
+    period = float(times[-1])
+    if advance := advance % period:
+        level, later = np.interp(advance, times, levels), times > advance
+        times = np.r_[0, times[later] - advance, times[~later] + (period - advance), period]
+        levels = np.r_[level, levels[later], levels[~later], level]
+    kept = np.diff(times) > 0
+    return Periodic(period, times[:-1][kept], np.c_[levels[:-1], levels[1:]][kept])

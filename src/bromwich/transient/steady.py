@@ -1,0 +1,78 @@
+"""`steady_state`."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bromwich._arguments import EPS, Array, Sparse, as_array
+from bromwich.errors import InputError
+from bromwich.linalg.mass import factorize_mass
+from bromwich.linalg.pencil import Pencil
+from bromwich.linalg.scaling import balanced
+from bromwich.models.system import System, as_system
+from bromwich.parallel import serial_blas
+
+
+def steady_state(system: System, u: Any) -> Array:
+    """The state at which constant inputs hold a system: ``A x + B u = 0``.
+
+    It need not be stable. The solve is refined with residuals in extended precision.
+
+    Parameters
+    ----------
+    system : System
+    u : float or (m,) array_like
+        One constant for each input.
+
+    Returns
+    -------
+    (n,) ndarray
+
+    Raises
+    ------
+    InputError
+        If there is no single such state, since A is singular to working precision.
+
+    Examples
+    --------
+    >>> import bromwich as bw
+    >>> bw.steady_state(bw.System(A=[[-1, 1], [1, -2]], B=[1, 0]), 3)
+    array([6., 3.])
+    """
+    system = as_system(system)
+    inputs = system.D.shape[1]
+    if callable(u) or (isinstance(u, list | tuple) and any(map(callable, u))):
+        raise InputError("u must hold constants; for a signal, pass its value at some time")
+    values = as_array("u", 0 if u is None else u)
+    if values.ndim == 0 and values == 0:
+        values = np.zeros(inputs)
+    if values.size != inputs or values.size not in (1, *values.shape):
+        raise InputError(
+            f"u must have one entry for each column of B, {inputs}, got {values.shape}"
+        )
+    with np.errstate(all="ignore"):
+        x = solve_regular(-system.A, system.B @ values.ravel())
+    if x is None:
+        raise InputError(
+            "there is no single steady state, since A is singular to working precision; look for "
+            "an integrator, a free body, or a node without a path to ground"
+        )
+    return x
+
+
+def solve_regular(matrix: Sparse, b: Array) -> Array | None:
+    """To the last digit, or nearly; None if rounding would decide the solution."""
+    with serial_blas, np.errstate(all="ignore"):
+        pencil, scaling = balanced(Pencil(sp.csc_array(matrix.shape), matrix), 0.0)
+        if (factorization := factorize_mass(pencil.A)) is None:
+            return None
+        b = scaling.source(b)
+        parts = (b.real, b.imag) if b.dtype.kind == "c" and not factorization.is_complex else (b,)
+        x, *imaginary = (
+            factorization.refined_solve(part, goal=4 * EPS, extended=True)[0] for part in parts
+        )
+        x = scaling.state(x + 1j * imaginary[0] if imaginary else x)
+    if not np.isfinite(x).all():
+        raise InputError("the steady state overflows; rescale the model or its inputs")
+    return x
