@@ -68,7 +68,7 @@ def netlist(seed):
             "C",
             node,
             "gnd",
-            value("e-7F"),
+            value("e-1uF"),
             *[f"IC={rng.uniform(-1, 1):.2f}"] * (rng.random() < 0.3),
         )
     sources = [add("V", "rail", 0, waveform(rng, 1))]
@@ -106,7 +106,9 @@ def netlist(seed):
     if len(coils) > 1:
         add("K", *coils[:2], rng.choice([0.5, -0.8]))
     rng.shuffle(lines)
-    lines += [f".ic v({nodes[-1]})=0.7"] * (rng.random() < 0.4)
+    # Beside a branch current, ngspice holds a node by 1e10 siemens, which costs it six digits.
+    lines += [f"Rheld held {nodes[-1]} 1k", "Cheld held 0 0.2u"]
+    lines += [".ic v(held)=0.7"] * (rng.random() < 0.4)
     lines += [f".nodeset v({nodes[-2]})=0.4"] * (rng.random() < 0.2)
     lines.append(f".tran 25u 1m 0 0.1u{rng.choice(['', ' UIC'])}")
     lines.append(
@@ -132,18 +134,19 @@ def ngspice(text, outputs, times, folder):
 
 
 def difference(seed, folder):
-    """Relative to each output's peak, after t = 0, and the seconds that the solve took."""
+    """Relative to each output's peak, and the seconds that the solve took."""
     path = Path(folder) / "random.cir"
     path.write_text(text := netlist(seed))
     circuit, start = bw.load_netlist(path), time.perf_counter()
-    y = circuit.solve().y[:, 1:]
+    times = circuit.times[1:] - 3.3e-6  # ngspice steps over the kinks of SIN and EXP
+    y = circuit.solve(times).y
     seconds = time.perf_counter() - start
-    peer = ngspice(text, circuit.outputs, circuit.times[1:], folder)
+    peer = ngspice(text, circuit.outputs, times, folder)
     return (np.abs(y - peer).max(axis=1) / (np.abs(peer).max(axis=1) + 1e-6)).max(), seconds
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         found = {seed: difference(seed, scratch) for seed in range(*map(int, sys.argv[1:]))}
-    print({seed: pair for seed, pair in found.items() if pair[0] > 1e-3 or pair[1] > 1})
+    print({seed: pair for seed, pair in found.items() if pair[0] > 1e-4 or pair[1] > 1})
     print("median and largest difference:", np.quantile([d for d, _ in found.values()], [0.5, 1]))

@@ -109,7 +109,7 @@ def _form(signal: Signal) -> Hashable:
 def _coefficients(weights: Sequence[complex], records: Sequence[Record], offset: float) -> Array:
     """A row of them as real numbers, and one of the sizes that their rounding is relative to."""
     numbers = [np.array(weights, complex)]
-    gross = [np.abs(numbers[0])]
+    gross = [np.abs(numbers[0]) + abs(offset)]
     for record in records:
         sizes = np.abs(record.derivatives)
         sizes[:, 0] += abs(offset)

@@ -1,0 +1,63 @@
+"""The same netlists through ngspice."""
+
+import shutil
+
+import netlist_cases
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_netlist(seed, tmp_path):
+    assert netlist_cases.difference(seed, tmp_path)[0] < 1e-4
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "pulse(0 1)",
+        "pulse(1 3 0.5 0 0 2)",
+        "pulse(0 1 1 1 1 0 4)",
+        "pulse(0 1 -1.5 1 1 1 4)",
+        "pulse(0 1 0 1 1 1 4 2)",
+        "pulse(0 1 0 1 3 1 4)",
+        "pwl(1 2 2 -1 4 0) td=1.5",
+        "pwl(0 0 1 1 2 3 3 1) r=1 td=1",
+        "pwl(0 0 1 1 2.5 0) r=0",
+        "sin(1 2)",
+        "sin(1 2 0.3 2 0.1 30)",
+        "sin(1 2 0.3 -1 0.1)",
+        "exp(1 2)",
+        "exp(0 1 0 1 5 2)",
+        "{-2^2 + 2^3^2 / 7%4}",
+        "{1 > 0 && 2 <> 3 ? nint(2.5) + int(-2.5) + log(10) : 9}",
+        "'pow(-2, 3) * pwr(-2, 2) + max(1k, 2e3) / 1meg'",
+        "dc 2mil ac 1",
+    ],
+)
+def test_source(source, load, tmp_path):
+    lines = [f"V1 a 0 {source}", "R1 a b 1", "C1 b 0 0.5", ".tran 0.25 12 0 2m"]
+    circuit, times = load(*lines), np.arange(0.1, 12, 0.25)
+    peer = netlist_cases.ngspice("\n".join(["Title", *lines]), circuit.outputs, times, tmp_path)
+    np.testing.assert_allclose(circuit.solve(times).y, peer, atol=1e-3 * np.abs(peer).max())
+
+
+def test_the_scopes_of_parameters(load, tmp_path):
+    lines = """.param k=4 late={early + 1} early=1 early=5
+        .subckt inner a
+        V1 a 0 {k + late}
+        .ends
+        .subckt outer a b k=1 j={2*k}
+        X1 a inner
+        V1 b 0 j
+        .ends
+        X1 a1 b1 outer
+        X2 a2 b2 outer k=3
+        X3 a3 b3 outer params: j={k} k={2*k}
+        X4 a4 inner
+        .tran 1 2""".splitlines()
+    circuit = load(*lines)
+    peer = netlist_cases.ngspice("\n".join(["Title", *lines]), circuit.outputs, [1], tmp_path)
+    np.testing.assert_allclose(circuit.solve(1).y, peer, rtol=1e-9)

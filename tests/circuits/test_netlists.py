@@ -1,0 +1,139 @@
+"""Netlists against closed forms, in the ways that people write and save them."""
+
+import bz2
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+
+import bromwich as bw
+
+LOW_PASS = """Low pass
+V1 in 0 PWL(0 0 2m 4)
+R1 in out 2k
+C1 out 0 1u
+.tran 0.5m 2m
+.print tran v(out) I(V1) v(in, out)
+.end
+"""
+
+
+def assert_low_pass(circuit):
+    lag = np.arange(5) / 4
+    across = -4 * np.expm1(-lag)
+    assert circuit.outputs == ("v(out)", "i(v1)", "v(in,out)")
+    np.testing.assert_allclose(circuit.times, 2e-3 * lag)
+    np.testing.assert_allclose(
+        circuit.solve().y, [4 * lag - across, -across / 2e3, across], 1e-7, 1e-12
+    )
+
+
+SAVED = {
+    "plain": str.encode,
+    "windows": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig") + b"\x1a",
+    "old mac": lambda text: text.replace("\n", "\r").encode(),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "code page": lambda text: text.replace("1u", "1\N{MICRO SIGN}F ; \x85\xe9").encode("latin-1"),
+    "greek": lambda text: text.replace("1u", "1\u03bcF").replace("2k", "2k\u03a9").encode(),
+    "capitals": lambda text: text.upper().replace(" ", " \t").encode(),
+    "gzip": lambda text: gzip.compress(text.encode("utf-16")),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "comments": lambda text: text.replace("0 0 2m", "0 0 ; a\n * b\n\n+ 2m $ c\n+ ").encode(),
+    "backslashes": lambda text: text.replace("out 2k", "out \\\\\n2k // ohms").encode(),
+    "script": lambda text: text.replace(
+        ".tran 0.5m 2m", ".control\ntran 0.5m 2m\nplot out\n.endc"
+    ).encode(),
+    "other analyses": lambda text: text.replace(
+        ".end", ".ac dec 9 1 1k\n.print ac vdb(out)"
+    ).encode(),
+    "named values": lambda text: text.replace("2k", "R = 1k m=2 scale=4 tc1=0.1").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_file_as_it_may_be_saved(form, tmp_path):
+    (tmp_path / "low_pass").write_bytes(SAVED[form](LOW_PASS))
+    assert_low_pass(bw.load_netlist(str(tmp_path / "low_pass")))
+
+
+def test_included_files_lie_beside_the_one_that_names_them(tmp_path):
+    (parts := tmp_path / "My Parts").mkdir()
+    (parts / "R.inc").write_text("R1 in out {r}\n.lib Corners.lib Slow\n")
+    (parts / "Corners.lib").write_text(
+        ".lib slow\n.param r=2k\n.endl\n.lib fast\n.param r=1\n.endl\n"
+    )
+    (tmp_path / "top.cir").write_text(LOW_PASS.replace("R1 in out 2k", '.INC "My Parts/R.inc" ; r'))
+    assert_low_pass(bw.load_netlist(tmp_path / "top.cir"))
+
+
+def test_a_circuit_pickles_and_names_its_parts(load):
+    circuit = load(
+        ".subckt cell a",
+        "L1 a m 1",
+        "R1 m gnd 2",
+        ".ends",
+        "I1 0 top PULSE(3 0 1 1 1 1 9)",
+        "X1 top cell",
+    )
+    circuit = pickle.loads(pickle.dumps(circuit))
+    assert circuit.inputs == ("i1",) and circuit.outputs == ("v(top)", "v(x1.m)")
+    start = dict(zip(circuit.unknowns, circuit.x0, strict=True))
+    assert start == pytest.approx({"v(top)": 6, "v(x1.m)": 6, "i(l.x1.l1)": 3})
+    assert repr(circuit) == "Circuit(unknowns=3, sources=1, outputs=2)"
+    assert circuit.solve(1.5, states=True).x[:, 0] == pytest.approx([0, 3, 1.5], abs=1e-7)
+    with pytest.raises(bw.InputError, match=r"no \.tran"):
+        circuit.solve()
+
+
+def test_pulses_go_on_beyond_the_stop_time(load):
+    circuit = load("V1 a 0 PULSE(0 1 0 1n 1n 0.499999999 1)", "R1 a b 1", "C1 b 0 1", ".tran 0.1 1")
+    late = bw.solve(circuit.system, 20_000.5, x0=circuit.x0, u=circuit.u)
+    assert late.y[1, 0] == pytest.approx(1 / (1 + np.exp(-0.5)), rel=1e-7)
+    assert circuit.u[0]([7.25, 7.75]).tolist() == [1, 0]
+    with pytest.raises(bw.InputError, match="repeats"):
+        circuit.solve(1e9)
+
+
+def test_the_times_end_at_the_stop(load):
+    assert load("R1 a 0 1", ".tran 0.4 2 1").times.tolist() == pytest.approx([1, 1.4, 1.8, 2])
+    assert len(load("R1 a 0 1", ".tran 1.0000000000000001e-11 1e-8").times) == 1001
+
+
+def test_capacitors_in_parallel_share_their_initial_charge(load):
+    circuit = load("C1 a b 1 IC=4", "C2 b a 3 IC=-8", "R1 a 0 1", "R2 b 0 1", ".tran 8 8 uic")
+    np.testing.assert_allclose(circuit.solve().y, 3.5 * np.outer([1, -1], [1, np.exp(-1)]), 1e-7)
+
+
+def test_a_gyrator_needs_no_resistor_to_ground(load):
+    circuit = load("G1 a 0 b 0 2", "G2 0 b a 0 2", "I1 0 a 1")
+    assert circuit.x0 == pytest.approx([0, 0.5])
+
+
+def test_a_resistance_of_zero_is_not_changed_in_silence(load):
+    with pytest.warns(UserWarning, match="line 3: r1: .* 1 milliohm"):
+        assert load("I1 0 a 1", "R1 a 0 0").x0 == pytest.approx([1e-3])
+
+
+def test_steady_state():
+    rng = np.random.default_rng(0)
+    units = 10.0 ** rng.uniform(-9, 9, 30)
+    A, B = rng.standard_normal((30, 30)), rng.standard_normal((30, 2))
+    x = bw.steady_state(bw.System(A / units, B, E=np.zeros((30, 30))), [1, 2j])
+    np.testing.assert_allclose(x / units, np.linalg.solve(A, -B @ [1, 2j]), 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("A", "u", "message"),
+    [
+        ([[0, 1], [0, 0]], 1, "singular"),
+        ([[-0.3, 0.3], [0.1, -0.1]], 1, "singular"),
+        (-np.eye(2), [1, 2], "one entry for each"),
+        (-np.eye(2), bw.signals.step(), "constants"),
+    ],
+)
+def test_no_steady_state(A, u, message):
+    with pytest.raises(bw.InputError, match=message):
+        bw.steady_state(bw.System(A, [1, 0]), u)
