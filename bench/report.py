@@ -207,9 +207,40 @@ def structure_table(results):
     return [*table("Structures", header, rows), note, ""]
 
 
+def circuit_targets(results):
+    for ours, peer, work, target in [
+        ("matrices", "splu", "from its matrices, against the trapezoidal rule on `splu`", 5),
+        ("matrices", "tuned", "the same, with `splu` tuned", 5),
+        ("netlist", "ngspice", "from its netlist, against ngspice", 50),
+    ]:
+        runs = [results.one("test_chip_grid", solver=solver) for solver in (peer, ours)]
+        if all(runs):
+            ratio = runs[0]["seconds"] / runs[1]["seconds"] if runs[1]["counts"] else 0.0
+            least = ", at least" * (runs[0]["status"] == "stopped")
+            yield f"`chip_grid` {work}{least}", "≥", target, ratio
+    if run := results.one("test_generated_grid"):
+        peak = run["peak_bytes"] / GB if run["counts"] else float("inf")
+        yield "A grid of a million nodes: peak GB", "≤", 8, peak
+
+
+def circuit_table(results):
+    tests = ("test_chip_grid", "test_reading", "test_generated_grid")
+    rows = [
+        [
+            run["work"],
+            run["setting"],
+            outcome(run),
+            figure(run["peak_bytes"] / GB) if "peak_bytes" in run else "-",
+        ]
+        for test in tests
+        for run in results.all(test)
+    ]
+    return table("Circuits", ["Work", "Solver", "Time", "Peak GB"], rows)
+
+
 def target_table(results):
     rows = []
-    for targets in (race_targets, cost_targets, scale_targets, structure_targets):
+    for targets in (race_targets, cost_targets, scale_targets, structure_targets, circuit_targets):
         for work, sense, target, value in targets(results):
             met = value >= target if sense == "≥" else value <= target
             rows.append([work, f"{sense} {target}", figure(value), "met" if met else "**missed**"])
@@ -238,7 +269,12 @@ def other_table(results):
 
     groups = defaultdict(list)
     for run in results.runs:
-        if run["file"] not in ("test_peers", "test_costs", "test_structures_speed"):
+        if run["file"] not in (
+            "test_peers",
+            "test_costs",
+            "test_structures_speed",
+            "test_circuits_speed",
+        ):
             groups[run["group"] or run["test"].removeprefix("test_")].append(run)
     rows = []
     for group, runs in groups.items():
@@ -317,6 +353,7 @@ def main(source, folder):
         *race_table(results, "Large cases", "test_big", LARGE),
         *race_table(results, "Hard cases", "test_hard", HARD),
         *structure_table(results),
+        *circuit_table(results),
         *factorization_table(results),
         *other_table(results),
     ]

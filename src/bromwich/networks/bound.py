@@ -27,14 +27,16 @@ from bromwich.projection.paths import Path, above_inputs, graded_path
 # The root mean square of so many random probes is below its due over this once in 200,000 times.
 _PROBES, _PROBE_SAFETY = 16, 3.2
 # These only tune speed and memory.
-_VERTEX, _SLOPE = 0.8, 0.3  # of the path, the first times the last time
+_VERTEX, _SLOPE = 0.8, 0.6  # of the path, the first times the last time
 _POINTS = 500  # of the path, at once
 
 
 class Bound:
-    """In each channel of a gauge. With a `capacity`, the outputs get a space of that size."""
+    """In each channel of a gauge. With a `capacity`, the outputs get a space of that size, which
+    serves so many `spaces` of loads."""
 
-    def __init__(self, operator: Operator, gauge: Gauge, capacity: int = 0) -> None:
+    def __init__(self, operator: Operator, gauge: Gauge, capacity: int, spaces: int) -> None:
+        self._share = 0.5 if spaces == 1 else 1.0  # tunes speed
         self._nodal, self._storage = operator.nodal, operator.storage
         probed = gauge.sizes(operator.of_forces(operator.storage.random_forces(_PROBES))[1])
         self._gains = _PROBE_SAFETY * row_norms(probed.T) / np.sqrt(_PROBES)  # the norms of d
@@ -48,7 +50,8 @@ class Bound:
             self._dual = space, SmallModel.of(space)
 
     def extend(self, steps: int) -> None:
-        """The space of the outputs, if there is one."""
+        """The space of the outputs, if there is one, to match one of so many vectors."""
+        steps = int(self._share * steps)
         if self._dual is not None and (dual := self._dual[0]).width and dual.steps < steps:
             dual.extend(steps)
             self._dual = dual, SmallModel.of(dual)
@@ -96,7 +99,7 @@ class Bound:
 def _path(nodal: Nodal, poles: Array, envelopes: Sequence[Envelope], horizon: float) -> Path:
     """Up the imaginary axis to where the sector leaves it, and then to the left, less steeply."""
     corner = max(nodal.shift / nodal.kappa, above_inputs(envelopes))
-    slope = min(nodal.kappa / 2, _SLOPE)
+    slope = min(0.6 * nodal.kappa, _SLOPE)
     shortest = min(envelope.shortest_lag for envelope in envelopes)
     # The first lies where even the shortest lag begins to be forgotten. The others make peaks.
     landmarks = np.r_[-max(corner, 1 / (slope * shortest)), poles[poles.imag > -2 * poles.real]]

@@ -34,6 +34,13 @@ class Network:
     forest: Forest
     storage: Storage
 
+    def typical_lag(self) -> float:
+        """The median time in which a capacitor discharges into its neighbours, of those that
+        can."""
+        stored, lost = self.E.diagonal(), self.loss.diagonal()
+        is_damped = (stored > 0) & (lost > 0) & ~self.is_current
+        return float(np.median(stored[is_damped] / lost[is_damped])) if is_damped.any() else 0.0
+
     def has_loop_of_capacitors(self, columns: Sparse) -> Array:
         """For each column of B, whether it may drive a loop of capacitors and sources. The
         currents in that loop then follow the input's derivative."""

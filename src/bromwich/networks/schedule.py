@@ -5,10 +5,16 @@ import numpy as np
 from bromwich._arguments import Array
 
 FIRST_BLOCKS = 4
-_MOST_BLOCKS, _MOST_VECTORS, _MOST_BYTES = 150, 1200, 3e9
+_MOST_BLOCKS, _MOST_VECTORS, _MOST_BYTES = 150, 1200, 2.4e9
+_WIDEST, _DIFFUSIVE_BLOCKS = 32, 56
 _MOST_GROWTH = 2.6
 _AIM = 0.05  # of what is allowed, since a further check costs several blocks
 _HOPELESS = 2.0  # times the most vectors
+
+
+def widest_block(length: int) -> int:
+    """With vectors of that length, there is room for as many such blocks as diffusion needs."""
+    return int(np.clip(_MOST_BYTES / (8 * max(length, 1) * _DIFFUSIVE_BLOCKS), 1, _WIDEST))
 
 
 def most_vectors(loads: int, length: int) -> int:

@@ -19,7 +19,7 @@ _TINY = 1e-100  # a factor beyond it could take a column out of the range of flo
 # than half the waveforms, and saves at least so many.
 _SAVED = 4
 
-UNIT_STEP = Signal((Mode(1.0),))
+UNIT_STEP, _NOTHING = Signal((Mode(1.0),)), Signal()
 
 
 class Waveform(NamedTuple):
@@ -56,6 +56,8 @@ def without_offset(signal: Signal) -> tuple[float, Signal]:
         records += [record] * bool(record.derivatives.any())
     if not start and not signal._records:
         return 0.0, signal
+    if len(signal._parts) == 1 and not signal._records and signal._modes[0] == Mode(start):
+        return start, _NOTHING
     return offset, replace(signal, _modes=(*signal._modes, Mode(-start)), _records=tuple(records))
 
 

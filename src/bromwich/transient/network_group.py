@@ -88,7 +88,7 @@ class Group:
         )
         envelopes = [Envelope(signal, times, with_instants=False) for signal in self._signals]
         models = [decompose()]
-        bound.extend(space.steps // 2)
+        bound.extend(space.steps)
         while True:
             errors = bound.errors(space, models[0], envelopes, times[-1])
             excesses = np.where(allowed < np.inf, excess(errors, allowed), 0).max(axis=1)
@@ -97,7 +97,7 @@ class Group:
             if steps <= space.steps or not space.width:
                 break
             advance(steps - space.steps)
-            extensions = partial(space.extend, steps), partial(bound.extend, steps // 2)
+            extensions = partial(space.extend, steps), partial(bound.extend, steps)
             thread_map(call, extensions, workers)
             models = thread_map(decompose, [False, True][: 1 + (is_last and workers > 1)], workers)
         errors = errors.repeat(np.diff(starts, append=len(times)), axis=0)

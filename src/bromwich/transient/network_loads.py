@@ -16,7 +16,7 @@ from bromwich.transient.sources import Source
 
 # These only tune speed. The shift is the first over the geometric mean of the horizon and of the
 # shortest time that matters, which counts as no less than the second share of the horizon.
-_SHIFT, _SHORTEST = 1.3, 1e-4
+_SHIFT, _SHORTEST = 4.0, 1e-4
 
 
 @dataclass(frozen=True)
@@ -59,12 +59,13 @@ class NetworkLoads:
             signals.append(UNIT_STEP)
         if not kept:
             shortest = times[times > 0][0]
+        shortest = min(max(shortest, 2 * network.typical_lag()), times[-1])
         shift = _SHIFT / (times[-1] * np.sqrt(max(shortest / times[-1], _SHORTEST)))
         return NetworkLoads(columns, signals, x0, is_instant, float(shift))
 
 
 def _time_scale(load: Load) -> float:
-    """That of its fastest change, or the shortest lag at which that is seen if it is longer."""
+    """The shortest lag at which it is seen; or, within its fastest change, something between."""
     signal = load.signal
     changes = [0.0 if not mode.rate else 1 / abs(mode.rate) for mode in signal._modes]
     for record in signal._records:
@@ -73,4 +74,5 @@ def _time_scale(load: Load) -> float:
             np.diff(record.breaks)[is_sloped].min(initial=np.inf if is_sloped.any() else 0)
         )
     lags = [events.lags[events.lags > 0].min(initial=np.inf) for events in load.events]
-    return max(min(changes), min(lags, default=np.inf))
+    change, lag = min(changes), min(lags, default=np.inf)
+    return max(lag, float(np.cbrt(change * max(lag, change / 30) ** 2)))

@@ -15,7 +15,7 @@ from bromwich._arguments import EPS, Array
 from bromwich.linalg.arnoldi import stable_norm
 from bromwich.networks.block_space import Operator
 from bromwich.networks.bound import Bound
-from bromwich.networks.schedule import most_vectors
+from bromwich.networks.schedule import most_vectors, widest_block
 from bromwich.parallel import progress_bar, thread_map
 from bromwich.transient import routes
 from bromwich.transient.effort import Effort
@@ -31,7 +31,6 @@ from bromwich.transient.sums import Sums
 _AT_REST = 1e-11
 # The rest only tunes speed.
 _AIM = 0.8  # of the tolerance, for the bound
-_GROUP = 32  # loads for one space, and outputs that may get one
 _MOST_INSTANTS = 0.25  # of the times
 
 
@@ -65,15 +64,19 @@ def _response(
 ) -> Sums:
     """Many loads go in groups, each with a space of its own and a share of the tolerance."""
     gauge, tolerance, count = problem.gauge, problem.tolerance, len(loads.signals)
-    groups = np.array_split(np.arange(count), -(-count // _GROUP))
+    widest = widest_block(operator.storage.size)
+    groups = np.array_split(np.arange(count), -(-count // widest))
 
     def started(members: Array) -> Group:
         signals = [loads.signals[j] for j in members]
         return Group(operator, loads.columns[:, members], signals, times)
 
-    is_dual = tolerance.on_outputs and gauge.outputs <= min(_GROUP, 2 * count)
-    capacity = is_dual * most_vectors(gauge.outputs, 2 * operator.storage.size)
-    starts: Any = partial(started, groups[0]), partial(Bound, operator, gauge, capacity)
+    is_dual = tolerance.on_outputs and gauge.outputs <= 2 * min(widest, count)
+    capacity = is_dual * most_vectors(gauge.outputs, operator.storage.size)
+    starts: Any = (
+        partial(started, groups[0]),
+        partial(Bound, operator, gauge, capacity, len(groups)),
+    )
     group, bound = thread_map(call, starts, operator.workers)
     rough = _without_response(problem, loads.x0, times, keeps_states=False)
     rough.readings += group.readings + sum(started(members).readings for members in groups[1:])
