@@ -130,6 +130,7 @@ void Terms::extended_residual(const Complex* coefficients, bool adjoint, const T
     const Matrix& matrix = matrices_[term];
     const T coefficient = narrow<T>(coefficients[term]);
     const Wide scale = adjoint ? conjugate(coefficient) : coefficient;
+    std::vector<Wide> product(adjoint ? 0 : n());
     matrix.visit<T>([&](const auto* entries) {
       for (Index j = 0; j < matrix.n; ++j) {
         const Index first = matrix.starts[j], last = matrix.starts[j + 1];
@@ -140,11 +141,12 @@ void Terms::extended_residual(const Complex* coefficients, bool adjoint, const T
           }
           sums[j] -= scale * sum;
         } else {
-          const Wide factor = scale * Wide(x[j]);
-          for (Index p = first; p < last; ++p) sums[matrix.rows[p]] -= Wide(entries[p]) * factor;
+          const Wide factor = x[j];
+          for (Index p = first; p < last; ++p) product[matrix.rows[p]] += Wide(entries[p]) * factor;
         }
       }
     });
+    for (std::size_t i = 0; i < product.size(); ++i) sums[i] -= scale * product[i];
   }
   for (Index i = 0; i < n(); ++i) r[i] = T(sums[i]);
 }

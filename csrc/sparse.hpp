@@ -80,7 +80,7 @@ class Terms {
   template <class T>
   void residual(const Complex* coefficients, bool adjoint, const T* b, const T* x, T* r) const;
 
-  // The residual again, accumulated in long double.
+  // The residual again, term by term, accumulated in long double.
   template <class T>
   void extended_residual(const Complex* coefficients, bool adjoint, const T* b, const T* x,
                          T* r) const;

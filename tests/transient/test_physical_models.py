@@ -178,3 +178,17 @@ def test_a_small_capacitor_in_a_floating_chain_keeps_its_digits(method):
     times = lag * np.array([0.5, 2])
     solution = bw.solve(system, times, u=1, rtol=1e-10, method=method, error_on="outputs")
     assert solution.y[0] == pytest.approx(np.exp(-times / lag) / 2, rel=5e-10)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_mode_that_only_a_chain_of_entries_makes_fast(method):
+    """Each of three stages has a gain of 1e4, so a state that decays at 1 on its own does so at
+    1e12 in their loop. Beside it a source holds a capacitor, which blurs the view to infinity."""
+    gain, n = 1e4, 200
+    loop = np.array([[-1, 0, 0, -1], [gain, -1, 0, 0], [0, gain, -1, 0], [0, 0, gain, -1]])
+    A = sp.block_diag([loop, [[-1, -1], [1, 0]], heat(n) / n**2])
+    E = sp.diags_array(np.r_[1, 0, 0, 0, 1, 0, np.ones(n)])
+    times = np.array([0, 1, 3]) / (1 + gain**3)
+    system = bw.System(A, C=np.eye(1, n + 6), E=E)
+    solution = bw.solve(system, times, x0=np.eye(1, n + 6)[0], method=method, error_on="outputs")
+    assert solution.y[0] == pytest.approx(np.exp([0, -1, -3]), rel=1e-7)

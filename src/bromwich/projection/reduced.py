@@ -55,6 +55,7 @@ class Reduced:
 
     def __init__(self, space: Space) -> None:
         self.energy = energy = space.energy
+        self.products = 0  # the complex ones that its responses have taken
         self.masses, vectors = np.linalg.eigh(space.projected[0])
         self.has_mass = self.masses > _NO_MASS * self.masses[-1]
         self.masses = self.masses * self.has_mass
@@ -130,6 +131,8 @@ class Reduced:
     def response(self, z: Array, ports: Array) -> Response:
         """With a skew part, the larger of those of the model and of its transpose."""
         respond = self._diagonal_response if self.is_diagonal else self._coupled_response
+        width = 2 * len(self.masses) * (not self.is_diagonal) + self._images[:, 0].size
+        self.products += len(z) * len(ports) * len(self.masses) * width
         chunks = np.array_split(z, 1 + len(z) * len(self.masses) // _CHUNK_ENTRIES)
         parts = [respond(chunk - self.energy.shift, ports) for chunk in chunks]
         return Response(*map(np.concatenate, zip(*parts, strict=True)))

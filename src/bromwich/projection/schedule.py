@@ -10,7 +10,7 @@ from bromwich.projection.space import Space
 _PER_FACTOR_ENTRY = 2.5
 _PER_VECTOR_ENTRY = 2.5  # of the basis, in all passes of one orthogonalization
 _PER_STEP = 1.5e5
-_PER_CHECK = 4e6
+_PER_CHECK, _PER_PRODUCT = 4e6, 0.4
 _PER_CUBE = (0.15, 10.0)  # in all the decompositions of a diagonal model, and of a coupled one
 _PER_NODE, _NODES_PER_TURN = 2e5, 4
 _LEAST_TIME, _QUICK_RIVAL, _MOST_TIME = 3e8, 5e9, 3e10
@@ -41,7 +41,7 @@ class Schedule:
         )
         self._most = max(int((is_quick & (16 * terms * n * steps < _MOST_BYTES)).sum()), 30)
         self._history: list[tuple[int, float]] = []
-        self._falls_slowly = False
+        self._falls_slowly, self._checks = False, 0.0
 
     @property
     def is_over(self) -> bool:
@@ -65,10 +65,14 @@ class Schedule:
         is_far = not power * np.log(limit / steps) > np.log(excess)
         self._space.is_given_up = excess == np.inf or (is_far and (falls_slowly or has_rival))
 
-    def race(self) -> tuple[float, float] | None:
+    def race(self, products: int) -> tuple[float, float] | None:
         """The nodes with which contours would now be the better bet, and the seconds for finding
-        out; None if it is too soon to ask. A band's top alone may overstate them by far."""
-        spent = self._times[min(self._space.steps, len(self._times) - 1)]
+        out; None if it is too soon to ask. A band's top alone may overstate them by far.
+
+        The latest check has taken so many `products`.
+        """
+        self._checks += _PER_PRODUCT * products
+        spent = self._checks + self._times[min(self._space.steps, len(self._times) - 1)]
         if spent < self._next_race or self._space.is_given_up:
             return None
         self._next_race = _RACE_RATIO * spent

@@ -18,6 +18,7 @@ from bromwich.models.system import Fact, System
 from bromwich.spectrum.deflation import Deflation, deflate
 from bromwich.spectrum.numerical_range import numerical_range
 from bromwich.spectrum.sounding import Sounder, Sounding, uncleared
+from bromwich.spectrum.tropical import tropical_radius
 from bromwich.spectrum.wong import decouple
 
 # A sounding answers for the points within this factor of its shift.
@@ -36,7 +37,10 @@ _FAR = 1e9
 _GROWN = np.sqrt(_FAR)  # halfway between what index 1 and index 2 do to a vector there
 # An eigenvalue may lie this many times further off than its twins do.
 _DRIFT_SAFETY = 8.0
-# These two only limit the work.
+# A sounding notices an eigenvalue this many times beyond its shift, even beside a high index.
+_NOTICED = 1e3
+# These limit the work. Above the first size, an assignment may take longer than the search.
+_MATCHED = 50_000
 _MAX_MOVES = 40
 _SMALL = 200
 
@@ -69,6 +73,13 @@ class Survey:
     def entry_scale(self) -> float:
         """The size of the largest eigenvalues, as far as the sizes of the entries tell."""
         return self._entry_scales[1]
+
+    @cached_property
+    def _chained_scale(self) -> float:
+        """That of eigenvalues too far beyond the `entry_scale` for a sounding there to notice."""
+        if self._pencil.n > _MATCHED or not self.entry_scale or self.proved_radius < np.inf:
+            return 0.0
+        return tropical_radius(self._pencil, _NOTICED * self.entry_scale)
 
     def sounder(self, inverse: ShiftInvert, shifts: Shifts) -> Sounder:
         """A sounder with a random vector of its own."""
@@ -159,7 +170,7 @@ class Survey:
         return float(np.abs(np.linalg.eigvals(J)).max(initial=0.0))
 
     def _find_radius(self, shifts: Shifts, floor: float, at_hand: ShiftInvert | None) -> float:
-        scale = max(min(self.entry_scale, self.proved_radius), floor)
+        scale = max(min(max(self.entry_scale, self._chained_scale), self.proved_radius), floor)
         if at_hand is not None and not scale / 2 <= at_hand.shift.real <= 30 * scale:
             at_hand = None
         top = self._highest_quiet(shifts, scale, at_hand)
@@ -270,7 +281,7 @@ class DeflatedSurvey(Survey):
         super().__init__(deflation.pencil, np.inf)
         self._twins = deflation.twins
         self._entry_scales = deflation.scale, deflation.scale
-        self._deflation, self._dense_radius = (None, False), 0.0
+        self._deflation, self._dense_radius, self._chained_scale = (None, False), 0.0, 0.0
 
     def shifts_beside(self, others: Shifts) -> Shifts:
         """Factorizations of this pencil, whose work is counted with the `others`."""

@@ -45,7 +45,7 @@ class March:
     def amplitudes(self, rates: Array, shares: Array) -> Array:
         """By time and mode. The shares have a row for each mode and a column for each signal."""
         result = np.zeros((len(self._times), len(rates)), complex)
-        if self._records:
+        if self._records and len(rates):
             self._add_records(rates, shares, result)
         run = max(_CHUNK_ENTRIES // len(result), 1)
         for (j, is_impulse, load), first in product(self._loads, range(0, len(rates), run)):

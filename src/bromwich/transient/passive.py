@@ -147,7 +147,7 @@ class _Projection:
                 wishes, falls_slowly = self._wishes(check, excesses)
                 is_early = self._times[(excesses > 1).any(axis=1)][-1] <= _EARLY * self._times[-1]
                 schedule.note(excesses.max(), falls_slowly, is_early)
-                if race := schedule.race():
+                if race := schedule.race(check.reduced.products):
                     space.is_given_up = self._contours_fit(Limits(*race))
 
     def _is_most_of_the_model(self) -> bool:
