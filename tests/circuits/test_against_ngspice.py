@@ -55,9 +55,24 @@ def test_the_scopes_of_parameters(load, tmp_path):
         .ends
         X1 a1 b1 outer
         X2 a2 b2 outer k=3
-        X3 a3 b3 outer params: j={k} k={2*k}
+        X3 a3 b3 outer params: j={late} k={2*k}
         X4 a4 inner
         .tran 1 2""".splitlines()
     circuit = load(*lines)
     peer = netlist_cases.ngspice("\n".join(["Title", *lines]), circuit.outputs, [1], tmp_path)
     np.testing.assert_allclose(circuit.solve(1).y, peer, rtol=1e-9)
+
+
+def test_linear_polynomials_and_the_nets_of_kicad(load, tmp_path):
+    lines = """V1 a 0 sin(1 1 0.2)
+        R1 a Net-(R1-Pad2) 1
+        C1 Net-(R1-Pad2) 0 1
+        E1 b 0 POLY(2) (a,0) (Net-(R1-Pad2),a) 0.5 2 3
+        F1 0 c POLY(1) V1 0 4 0
+        R2 c b 2
+        .tran 0.5 5 0 1m""".splitlines()
+    circuit, times = load(*lines), np.arange(0.5, 5)
+    text = "\n".join(["Title", *lines]).replace("Net-(R1-Pad2)", "net-_r1-pad2_")
+    peer = netlist_cases.ngspice(text, ["v(b)", "v(c)"], times, tmp_path)
+    assert circuit.outputs == ("v(a)", "v(net-_r1-pad2_)", "v(b)", "v(c)")
+    np.testing.assert_allclose(circuit.solve(times).y[2:], peer, atol=1e-4)

@@ -43,6 +43,12 @@ GOOD = ["V1 a 0 1", "R1 a b 1k", "C1 b 0 1u"]
             ".subckt s p\nX1 p t\n.ends\n.subckt t p\nX1 p s\n.ends\nX1 a s",
             "line 9: x1: .* recursive",
         ),
+        (
+            ".param r=1\n.subckt s p q=1 r=5\n.ends\nX1 a s q={r}",
+            "line 8: x1: simulators disagree on q",
+        ),
+        ("L1 b c 1 m=2\nL2 c d 1\nK1 L1 L2 0.5", "line 7: k1: simulators disagree"),
+        ("*#alter r1=3k", r"line 5: \*# runs a command"),
         (".subckt s p", r"line 5: \.subckt: has no \.ends"),
         (".param p={q} q={p}", r"line 5: \.param: the parameter p depends on itself"),
         (".param p={open('x')}", r"line 5: \.param: the function open is not supported"),

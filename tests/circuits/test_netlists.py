@@ -137,3 +137,23 @@ def test_steady_state():
 def test_no_steady_state(A, u, message):
     with pytest.raises(bw.InputError, match=message):
         bw.steady_state(bw.System(A, [1, 0]), u)
+
+
+def test_a_circuit_without_sources_at_the_start_rests_at_zero(load):
+    """A coil shorts the source, and a node hangs between capacitors."""
+    lines = "V1 a 0 SIN(0 1 1)", "L1 a 0 2", "C1 a b 1", "C2 b 0 3", ".print tran v(b) i(l1)"
+    assert load(*lines).solve(0.25).y[:, 0] == pytest.approx([0.25, 0.25 / np.pi])
+
+
+@pytest.mark.parametrize("delay", ["0", "1n"])
+def test_a_capacitor_across_the_supply_does_not_spoil_the_operating_point(delay, load):
+    line = [f"R{k} n{k} n{k + 1} 10m\nC{k} n{k + 1} 0 10f" for k in range(200)]
+    load_and_supply = f"I1 n200 0 PULSE(1m 0.1 {delay} 1n 1n 2n 10n)", "V1 n0 0 1.8", "Cp n0 0 1u"
+    circuit = load(*line, *load_and_supply, ".tran 1n 10n", ".print tran i(v1) v(n200)")
+    np.testing.assert_allclose(circuit.solve().y[:, [0, 3]].T, [[-1e-3, 1.798], [-0.1, 1.6]], 3e-3)
+    assert circuit.solve(0).y[:, 0] == pytest.approx([-1e-3, 1.798], rel=1e-8)
+
+
+def test_a_ramp_from_the_operating_point_charges_a_capacitor_at_once(load):
+    circuit = load("V1 a 0 PWL(0 2 1 5)", "C1 a 0 7", "R1 a 0 4", ".print tran i(v1)")
+    assert circuit.solve([0, 2]).y[0] == pytest.approx([-21.5, -1.25])

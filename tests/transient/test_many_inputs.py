@@ -18,9 +18,10 @@ KNOTS, SHAPE = [0.1, 0.2, 0.45, 0.5], np.array([0, 1, 0.3, 0])
 FAMILIES = {
     "scaled": (lambda a, b: a * signals.sampled(KNOTS, SHAPE), 1),
     "sampled apart": (lambda a, b: signals.sampled(KNOTS, a * (1 + SHAPE)), 1),
-    "with offsets": (lambda a, b: signals.sampled(KNOTS, b + a * SHAPE), 2),
+    "with offsets": (lambda a, b: signals.sampled(KNOTS, 5 + b + a * SHAPE), 2),
     "sines": (lambda a, b: b + a * signals.sine(3, 1), 2),
     "one function": (lambda a, b: a * (signals.step(0.3) + np.tanh), 1),
+    "slow cubics": (lambda a, b: signals.polynomial([300 + b, 1e-5, 0, 1e-15 * a]), 60),
     "nearly alike": (lambda a, b: signals.sampled(KNOTS, SHAPE + 1e-10 * a * SHAPE**2), 60),
 }
 
@@ -35,6 +36,15 @@ def test_waveforms_add_up_to_their_inputs(family):
         total[rows] += np.outer(factors, signal(times))
     assert len(waveforms) == count
     np.testing.assert_allclose(total, [u(times) for u in inputs], rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("is_record", [False, True])
+def test_merging_costs_a_decayed_input_no_digits(is_record):
+    ends = 1e-12 * np.arange(14)
+    u = [end + (20 - k) * signals.exponential(-0.5) for k, end in enumerate(ends)]
+    u = [signals.sampled([0, 1], [1, end]) for end in ends] if is_record else u
+    solution = bw.solve(bw.System(-np.eye(14), np.eye(14)), 200, u=u, error_on="outputs")
+    np.testing.assert_allclose(solution.y[1:, 0], ends[1:], 1e-8)
 
 
 def test_a_source_on_every_node_costs_what_one_does():

@@ -13,6 +13,7 @@ from bromwich.errors import InputError
 
 MOST_BYTES = 2**30  # of text, in all files together
 MOST_INCLUDES, MOST_DEPTH = 10_000, 100
+ALTERING = ("alter", "altermod", "alterparam", "source", "circbyline")  # commands of a script
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,6 +25,7 @@ _COMMENT = re.compile(r";|//|(?<![^\s,])\$")
 _FILE_WORDS = re.compile(r""""([^"]*)"|'([^']*)'|([^\s;]+)|;.*""")
 _WORD = re.compile(r"(?:\{(?:[^{}]|\{[^{}]*\})*\}|'[^']*'|[^\s(),{}'])+|([{}'])")
 _ASSIGNED = re.compile(r"(?:^|[ ,(:])([a-z_]\w*) ?=(?!=)")
+_UNNAMED_NET = re.compile(r"(?i)\bnet-\(([^()\s]*)\)")
 _SEPARATORS = str.maketrans("(),", "   ")
 
 
@@ -181,7 +183,13 @@ def _joined(path: Path, lines: list[str]) -> Iterator[Card]:
     for number, line in enumerate(lines, 1):
         if ";" in line or "$" in line or "//" in line:
             line = _COMMENT.split(line, 1)[0]
+        if "(" in line:  # KiCad's names for its nets, as it has written them itself
+            line = _UNNAMED_NET.sub(r"net-_\1_", line)
         if not (line := line.strip()) or line[0] == "*":
+            if line.lower().startswith("*#") and line[2:].lower().lstrip().startswith(ALTERING):
+                raise InputError(
+                    f"{path}, line {number}: *# runs a command that changes the circuit"
+                )
             continue
         if line[0] == "+":
             if not parts and number > 2:

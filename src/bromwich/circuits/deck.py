@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from bromwich.circuits.cards import MOST_DEPTH, Card, CardError, assignments_of, shortened
+from bromwich.circuits.cards import ALTERING, MOST_DEPTH, Card, CardError, assignments_of, shortened
 
 MOST_CARDS = 20_000_000  # once the subcircuits are expanded
 
@@ -14,7 +14,6 @@ _PASSED_OVER = """.ac .dc .op .noise .tf .sens .pz .disto .sp .pss .four .plot .
     .width .title .model .func .csparam .backanno .protect .unprotect .end"""
 _ADDED_ELEMENTS = re.compile(r"\b(rshunt|cshunt|rseries)\b")
 _TEMPERATURES = re.compile(r"\b(temp|tnom)\b")
-_ALTERING = ("alter", "altermod", "alterparam", "source", "circbyline")
 
 
 @dataclass(eq=False)
@@ -119,7 +118,7 @@ class Deck:
         for card in following:
             if card.name == ".endc":
                 return
-            if card.name in _ALTERING:
+            if card.name in ALTERING:
                 raise card.error("changes the circuit, which a .control block may not")
             if card.name in ("option", "options", "set"):
                 self._options(card)

@@ -14,6 +14,8 @@ from bromwich.circuits.schematic import GROUND, Current, Schematic, current_end
 from bromwich.circuits.waveforms import Analysis, Waveforms
 from bromwich.errors import InputError
 from bromwich.parallel import checkpoint
+from bromwich.signals.merging import UNIT_STEP
+from bromwich.signals.signal import Signal
 
 GROUND_NAMES = ("0", "gnd")
 _NO_RESISTANCE = 1e-3  # what ngspice takes for a resistance of zero
@@ -27,7 +29,7 @@ _OPTIONS = {
 }
 _NO_OPTIONS: dict[str, float] = {}
 _VALUE_NAMES = {"r", "resistance", "c", "cap", "capacitance", "l", "inductance"}
-_BEHAVIOURAL = ("poly", "value", "table", "laplace", "vol=", "cur=", "freq")
+_BEHAVIOURAL = ("value", "table", "laplace", "vol", "cur", "freq")
 _DEVICES = {
     "b": "a behavioural source",
     "d": "a diode",
@@ -76,6 +78,7 @@ class Flattener:
         # These name what may come later in the netlist.
         self._postponed: list[tuple[Card, Callable[[], None]]] = []
         self._shorts: list[Card] = []
+        self._parallel_coils: set[int] = set()
 
     def run(self) -> Schematic:
         self._expand(_Instance(self._deck.top, self._nodes(""), self._scope))
@@ -132,11 +135,11 @@ class Flattener:
             elif nodes[port] != number:
                 raise CardError(f"the port {shortened(port)} is a global node, but gets another")
         definitions = block.defaults | block.parameters | {k: (v, card) for k, v in passed.items()}
-        self._expand(
-            _Instance(
-                block, nodes, Scope(definitions, caller.scope) if definitions else caller.scope
-            )
-        )
+        scope = caller.scope
+        if definitions:
+            scope = Scope(definitions, scope)
+            scope.require_as_in_caller(passed)
+        self._expand(_Instance(block, nodes, scope))
 
     def _passive(self, card: Card, words: list[str], instance: _Instance) -> None:
         flat, kind, (_, nodes, scope) = self._flat, card.text[0], instance
@@ -156,6 +159,8 @@ class Flattener:
             position = flat.capacitors.add(plus, minus, _finite(value))
         else:
             position = self._current(card, words, instance, _finite(value))
+            if options.get("m", 1) != 1:
+                self._parallel_coils.add(position)
         if "ic" in options:
             (flat.capacitor_voltages if kind == "c" else flat.coil_currents)[position] = options[
                 "ic"
@@ -178,41 +183,58 @@ class Flattener:
         return instance.nodes[words[1]], instance.nodes[words[2]]
 
     def _independent(self, card: Card, words: list[str], instance: _Instance) -> None:
-        flat, ends, copies = self._flat, self._output(card, words, instance), 1.0
+        ends, copies = self._output(card, words, instance), 1.0
         if card.text[0] == "i" and words[-1].startswith("m="):
             copies = instance.scope.value(words.pop()[2:])
         try:
             signal, level = self._waveforms.of(words[3:], instance.scope)
         except InputError as error:
             raise CardError(error) from None
-        flat.sources.add(*ends, copies)
-        flat.inputs.append(instance.element(words[0]))
+        self._source(words[0], instance, ends, copies, signal, level)
+
+    def _source(
+        self,
+        name: str,
+        instance: _Instance,
+        ends: tuple[int, int],
+        gain: float,
+        signal: Signal,
+        level: float,
+    ) -> None:
+        flat = self._flat
+        flat.sources.add(*ends, gain)
+        flat.inputs.append(instance.element(name))
         flat.signals.append(signal)
         flat.levels.append(level)
 
     def _controlled(self, card: Card, words: list[str], instance: _Instance) -> None:
-        if len(words) > 3 and (
-            words[3] in _BEHAVIOURAL or words[3].startswith(("value=", "vol=", "cur="))
-        ):
-            raise CardError("only a constant gain is supported, and no behavioural source")
         if words[3:4] in (["vcvs"], ["vccs"], ["ccvs"], ["cccs"]):
             del words[3]
-        by_voltage = card.text[0] in "eg"
-        gain, options = self._value_and_options(words, 4 + by_voltage, instance.scope)
+        if len(words) > 3 and words[3].partition("=")[0] in _BEHAVIOURAL and not _is_plain(words):
+            raise CardError("only a constant gain is supported, and no behavioural source")
+        flat, width = self._flat, 2 if card.text[0] in "eg" else 1
+        if words[3:4] == ["poly"]:
+            controls, (constant, *gains) = _linear_polynomial(words[4:], width, instance.scope)
+        else:
+            gain, options = self._value_and_options(words, 3 + width, instance.scope)
+            controls, constant, gains = words[3 : 3 + width], 0.0, [gain * options.get("m", 1.0)]
         ends = self._output(card, words, instance)
-        gain = _finite(gain * options.get("m", 1.0))
-        if by_voltage:
-            self._flat.controlled.add(*ends, gain)
-            self._flat.senses.add(instance.nodes[words[3]], instance.nodes[words[4]], 1.0)
-            return
+        if constant:
+            self._source(words[0], instance, ends, 1.0, constant * UNIT_STEP, constant)
 
         def read() -> None:
-            self._flat.senses.add(
-                current_end(self._position(words[3], instance, "vehl")), GROUND, 1.0
-            )
-            self._flat.controlled.add(*ends, gain)
+            for k, gain in enumerate(gains):
+                if width == 2:
+                    sensed = [instance.nodes[name] for name in controls[2 * k : 2 * k + 2]]
+                else:
+                    sensed = [current_end(self._position(controls[k], instance, "vehl")), GROUND]
+                flat.senses.add(sensed[0], sensed[1], 1.0)
+                flat.controlled.add(*ends, _finite(gain))
 
-        self._postponed.append((card, read))
+        if width == 2:
+            read()
+        else:
+            self._postponed.append((card, read))
 
     def _coupling(self, card: Card, words: list[str], instance: _Instance) -> None:
         if len(words) < 4:
@@ -221,6 +243,8 @@ class Flattener:
         coefficient = instance.scope.value(words[-1].removeprefix("k="))
         if abs(coefficient) > 1 or len(set(coils)) < len(coils):
             raise CardError("needs different inductors, and a coefficient between -1 and 1")
+        if self._parallel_coils.intersection(coils):
+            raise CardError("simulators disagree on coupling an inductor with m=; divide its value")
         for pair in combinations(coils, 2):
             self._flat.couplings.add(*pair, coefficient)
 
@@ -280,6 +304,28 @@ _READERS: dict[str, Callable[[Flattener, Card, list[str], _Instance], None]] = {
     "x": Flattener._call,
     ".": Flattener._initial_voltages,
 }
+
+
+def _is_plain(words: Sequence[str]) -> bool:
+    """Whether a controlled source has only names and a gain, whatever its nodes are called."""
+    return len(words) == 6 and not any("=" in word or word[0] in "{'" for word in words[3:5])
+
+
+def _linear_polynomial(
+    words: Sequence[str], width: int, scope: Scope
+) -> tuple[Sequence[str], list[float]]:
+    """From the words after POLY: the controls, each `width` names, and the constant and the
+    gains."""
+    count = scope.value(words[0]) if words else 0
+    if count < 1 or count % 1 or len(words) < 2 + width * count:
+        raise CardError("must have the form POLY(n), n controls, and their coefficients")
+    end = 1 + width * int(count)
+    numbers = [scope.value(word) for word in words[end:]]
+    if any(numbers[1 + int(count) :]):
+        raise CardError("only a constant gain is supported, and this polynomial is nonlinear")
+    if len(numbers) == 1:
+        raise CardError("simulators disagree on a POLY with one coefficient; write 0 before a gain")
+    return words[1:end], numbers[: 1 + int(count)]
 
 
 def _finite(value: float) -> float:

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 
 from bromwich.circuits.cards import Card, CardError, shortened
@@ -91,6 +91,20 @@ class Scope:
         if word[:1] in ("{", "'") or (_NAME.fullmatch(word) and self._knows(word)):
             return _evaluated(word, self._lookup)
         raise CardError(f"'{shortened(word)}' is neither a number nor a parameter")
+
+    def require_as_in_caller(self, names: Iterable[str]) -> None:
+        """That parameters which were passed mean here what their expressions meant there."""
+        assert self._caller is not None
+        for name in names:
+            try:
+                theirs = _evaluated(self._definitions[name][0], self._caller._lookup)
+            except CardError:
+                continue
+            if theirs != self._values[name]:
+                raise CardError(
+                    f"simulators disagree on {shortened(name)}, whose expression names a parameter "
+                    "of both the subcircuit and its caller; rename one"
+                )
 
     def is_value(self, word: str) -> bool:
         """Whether it is meant as one."""

@@ -15,6 +15,10 @@ from bromwich.transient.steady import solve_regular
 
 def operating_point(flat: Schematic, system: System, file: str) -> Array:
     """With the nodes of ``.ic`` held at their voltages, unless sources tie them to the ground."""
+    if not any(flat.levels) and not any(flat.held_voltages.values()):
+        return np.zeros(
+            flat.size
+        )  # one of many, if a node floats at rest or a coil shorts a source
     is_source = np.array([current.kind != "l" for current in flat.currents], bool)
     labels = components(flat.branches.ends[:, is_source], len(flat.nodes))
     held = [node for node in flat.held_voltages if labels[node] != labels[GROUND]]

@@ -18,6 +18,7 @@ _TINY = 1e-100  # a factor beyond it could take a column out of the range of flo
 # A constant that is split off can cancel with the rest, so that is done only if it leaves fewer
 # than half the waveforms, and saves at least so many.
 _SAVED = 4
+_LASTING = 1e-2  # a record that stays below this share of its first value keeps that value
 
 UNIT_STEP, _NOTHING = Signal((Mode(1.0),)), Signal()
 
@@ -34,7 +35,7 @@ def waveforms_of(signals: Sequence[Signal]) -> list[Waveform]:
     """Each input is the sum of its shares in them."""
     split = _Waveforms()
     for row, signal in enumerate(signals if len(signals) > _SAVED else ()):
-        offset, rest = without_offset(signal)
+        offset, rest = _without_constant(signal)
         split.add(row, UNIT_STEP, offset)
         split.add(row, rest, offset=offset)
     whole, most = _Waveforms(), max(2 * len(split.found), len(split.found) + _SAVED)
@@ -48,17 +49,36 @@ def waveforms_of(signals: Sequence[Signal]) -> list[Waveform]:
 def without_offset(signal: Signal) -> tuple[float, Signal]:
     """The real constant with which the modes and records start at 0, and the signal without it."""
     start = sum(mode.weight.real for mode in signal._modes if mode.delay == mode.power == 0)
-    offset, records = start, []
+    return _less(signal, start, [_first_value(record) for record in signal._records])
+
+
+def _without_constant(signal: Signal) -> tuple[float, Signal]:
+    """The same, as far as the two parts cancel no more than the signal's own terms do."""
+    constant = sum(m.weight.real for m in signal._modes if m.delay == m.power == m.rate == 0)
+    if not signal._records and (not constant or signal._parts == [Mode(constant)]):
+        return constant, _NOTHING if constant else signal
+    firsts = []
     for record in signal._records:
-        if record.breaks[0] == 0 and (first := float(record.derivatives[0, 0].real)):
-            offset, record = offset + first, Record(record.breaks, record.derivatives.copy())
-            record.derivatives[:, 0] -= first
-        records += [record] * bool(record.derivatives.any())
-    if not start and not signal._records:
-        return 0.0, signal
-    if len(signal._parts) == 1 and not signal._records and signal._modes[0] == Mode(start):
-        return start, _NOTHING
-    return offset, replace(signal, _modes=(*signal._modes, Mode(-start)), _records=tuple(records))
+        first, sizes = _first_value(record), np.abs(record.derivatives[:, 0])
+        if record.derivatives.shape[1] > 1:  # a line may pass through zero
+            sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
+        firsts.append(first if sizes.min() >= _LASTING * abs(first) else 0.0)
+    return _less(signal, constant, firsts)
+
+
+def _first_value(record: Record) -> float:
+    return float(record.derivatives[0, 0].real) if record.breaks[0] == 0 else 0.0
+
+
+def _less(signal: Signal, constant: float, firsts: Sequence[float]) -> tuple[float, Signal]:
+    """The sum of a constant and of one for each record, and the signal without them."""
+    records = []
+    for record, first in zip(signal._records, firsts, strict=True):
+        derivatives = record.derivatives.copy()
+        derivatives[:, 0] -= first
+        records += [Record(record.breaks, derivatives)] * bool(derivatives.any())
+    modes = (*signal._modes, Mode(-constant))
+    return constant + sum(firsts), replace(signal, _modes=modes, _records=tuple(records))
 
 
 class _Waveforms:
@@ -111,7 +131,7 @@ def _form(signal: Signal) -> Hashable:
 def _coefficients(weights: Sequence[complex], records: Sequence[Record], offset: float) -> Array:
     """A row of them as real numbers, and one of the sizes that their rounding is relative to."""
     numbers = [np.array(weights, complex)]
-    gross = [np.abs(numbers[0]) + abs(offset)]
+    gross = [np.abs(numbers[0])]
     for record in records:
         sizes = np.abs(record.derivatives)
         sizes[:, 0] += abs(offset)

@@ -18,7 +18,10 @@ from bromwich.transient.passive import SMALL_SHARE, projected_attempt
 from bromwich.transient.peaks import PeakSearch
 from bromwich.transient.planning import Plan
 from bromwich.transient.problem import Drive, Problem
+from bromwich.transient.rest import add_start, from_rest, without_first_time
 from bromwich.transient.retries import Retries, Setback
+from bromwich.transient.sums import Sums
+from bromwich.transient.verdict import Verdict
 
 _NODES_FOR_AMOUNTS = 20_000  # tunes speed
 
@@ -37,18 +40,41 @@ def solve_to_tolerance(
     shared = network_attempt(problem, drive, times, effort)
     if shared is not None and outcome.is_final(outcome.take(shared, np.arange(len(times)))):
         return outcome.closed()
-    return _pursue(problem, loads_of(sources(), times), times, effort, outcome)
+    loads, start = loads_of(sources(), times), None
+    if times[0] == 0 and (start := _start_at_rest(problem, drive, effort)) is not None:
+        loads = [part for load in loads if (part := without_first_time(load))]
+    return _pursue(problem, loads, times, effort, outcome, start)
+
+
+def _start_at_rest(problem: Problem, drive: Drive, effort: Effort) -> Sums | None:
+    """The sums at t = 0, if x0 is an operating point and they are within the tolerance."""
+    if drive.x0 is None or (away := from_rest(problem.workspace.system, drive)) is None:
+        return None
+    zero = np.zeros(1)
+    sums = attempt(problem, loads_of(problem.workspace.sources(away), zero), zero, effort).sums
+    if sums is None:
+        return None
+    add_start(sums, drive.x0)
+    return None if len(Verdict.on(sums, problem.tolerance, effort.margin, True).missed) else sums
 
 
 def _pursue(
-    problem: Problem, loads: Sequence[Load], times: Array, first: Effort, outcome: Outcome
+    problem: Problem,
+    loads: Sequence[Load],
+    times: Array,
+    first: Effort,
+    outcome: Outcome,
+    start: Sums | None = None,
 ) -> Outcome:
+    """If there are sums for the `start`, the loads leave out that time."""
     effort: Effort | None = first
     missed, left, retries = np.arange(len(times)), loads, Retries()
     if outcome.attempts:
         missed, left = outcome.missed, _only(loads, outcome.missed)
     while effort is not None:
         latest = attempt(problem, left, times[missed], effort)
+        if start is not None and latest.sums is not None and missed[0] == 0:
+            latest.sums.take(missed[:1], start, missed[:1])
         miss = outcome.take(latest, missed)
         if outcome.is_final(miss):
             break

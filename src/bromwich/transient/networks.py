@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import EPS, Array
+from bromwich._arguments import Array
 from bromwich.linalg.arnoldi import stable_norm
 from bromwich.networks.block_space import Operator
 from bromwich.networks.bound import Bound
@@ -24,6 +24,7 @@ from bromwich.transient.network_group import Group
 from bromwich.transient.network_loads import NetworkLoads
 from bromwich.transient.outcome import Attempt
 from bromwich.transient.problem import Drive, Problem
+from bromwich.transient.rest import add_start
 from bromwich.transient.sums import Sums
 
 # A load at the start that moves the state by less than this share of x0 is the rounding of an
@@ -98,8 +99,5 @@ def _without_response(problem: Problem, x0: Array | None, times: Array, keeps_st
     """x0 at every time, and the feedthrough."""
     sums = Sums(problem.gauge, len(times), keeps_states)
     if x0 is not None:
-        start = Sums(sums.gauge, 1, keeps_states)
-        start.gross[:] = start.add_states(np.arange(1), x0[None])
-        start.errors["rounding"][:] = 2 * EPS * start.gross
-        sums.add_mixture(slice(None), np.ones((len(sums), 1)), start)
+        add_start(sums, x0)
     return routes.with_feedthrough(problem, sums, times)
