@@ -36,6 +36,8 @@ class Factor {
   }
   // Takes new values and keeps the old pivots, where the backend can. This may be unstable.
   virtual bool refactorize(Values) { return false; }
+  // Lets each later solve use up to so many threads, where the backend can.
+  virtual void share_among(int /*workers*/) {}
 
   double entries = 0;  // stored in the factors
 };
@@ -59,6 +61,8 @@ struct Ordering {
 };
 
 Ordering minimum_degree(const Pattern& pattern);
+// By METIS; or the rival, if that needs fewer flops.
+Ordering nested_dissection(const Pattern& pattern, const Ordering& rival);
 
 // An ordering of a symmetric pattern under which no pivot of a regular saddle point is zero.
 std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>& multipliers,

@@ -359,6 +359,7 @@ void bind_backends(py::module_& module) {
   module.def("analyse_band",
              [](std::shared_ptr<Pattern> pattern) { return analyse_band(std::move(pattern)); });
   module.def("minimum_degree", &minimum_degree, py::call_guard<Unlocked>());
+  module.def("nested_dissection", &nested_dissection, py::call_guard<Unlocked>());
   for (const auto& [name, analyse] :
        {std::pair{"analyse_klu", &analyse_klu}, std::pair{"analyse_umfpack", &analyse_umfpack},
         std::pair{"analyse_cholmod", &analyse_cholmod}}) {
@@ -393,10 +394,12 @@ void bind_solves(py::module_& module) {
 
   py::class_<Factorization>(module, "Factorization")
       .def(py::init([](std::shared_ptr<Terms> terms, const Analysis& analysis,
-                       std::vector<Complex> coefficients, bool is_complex, bool strict) {
+                       std::vector<Complex> coefficients, bool is_complex, bool strict,
+                       int workers) {
         const Unlocked unlocked;
         auto factorization = std::make_unique<Factorization>(std::move(terms), is_complex);
         factorization->factorize(analysis, std::move(coefficients), strict);
+        factorization->share_among(workers);
         return factorization;
       }))
       .def_property_readonly("entries", &Factorization::entries)

@@ -1,5 +1,9 @@
 #include "common.hpp"
 
+#include <sys/mman.h>
+
+#include <memory>
+
 namespace bromwich {
 
 BROMWICH_VECTORIZED double dot(const double* x, const double* y, Size n) {
@@ -53,6 +57,15 @@ double norm(const double* x, Size n) {
   double scaled = 0;
   for (Size i = 0; i < n; ++i) scaled += squared(x[i] / largest);
   return largest * std::sqrt(scaled);
+}
+
+void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::size_t kHugePage = std::size_t{2} << 20;
+  if (bytes >= 2 * kHugePage && std::align(kHugePage, kHugePage, memory, bytes)) {
+    madvise(memory, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+  }
+#endif
 }
 
 }  // namespace bromwich

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <complex>
 #include <cstddef>
@@ -14,6 +15,10 @@
 
 #if defined(__SSE2__)
 #include <xmmintrin.h>
+#endif
+#if defined(__linux__)
+#include <pthread.h>
+#include <sched.h>
 #endif
 
 // Compiles a function twice and picks the AVX2 copy at load time, so that wheels stay portable.
@@ -85,6 +90,9 @@ void add_scaled(Complex a, const Complex* x, Complex* y, Size n);
 double norm(const double* x, Size n);
 inline double norm(const Complex* x, Size n) { return norm(as_doubles(x), 2 * n); }
 
+// For memory that is still untouched. A large factor then faults far less, and is read faster.
+void prefer_huge_pages(void* memory, std::size_t bytes);
+
 // Solutions that decay along a chain pass through subnormal numbers, which cost a hundred cycles
 // each. While an object of this type lives, its thread treats them as zero.
 class FlushSubnormals {
@@ -102,6 +110,20 @@ class FlushSubnormals {
 #endif
 };
 
+// Linux often queues a new thread behind its parent, for milliseconds, while another core is idle.
+// The thread must not have ended.
+inline void move_off_this_core([[maybe_unused]] std::thread& thread) {
+#if defined(__linux__)
+  cpu_set_t allowed;
+  const int here = sched_getcpu();
+  if (here < 0 || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return;
+  cpu_set_t others = allowed;
+  CPU_CLR(here, &others);
+  if (pthread_setaffinity_np(thread.native_handle(), sizeof others, &others) != 0) return;
+  pthread_setaffinity_np(thread.native_handle(), sizeof allowed, &allowed);
+#endif
+}
+
 // Runs work(0), ..., work(workers - 1) side by side, and rethrows the first failure.
 template <class Work>
 void run_threads(int workers, const Work& work) {
@@ -117,12 +139,17 @@ void run_threads(int workers, const Work& work) {
   };
   std::vector<std::thread> threads;
   threads.reserve(workers);
+  std::atomic<int> placed{0};
   for (int worker = 1; worker < workers; ++worker) {
     try {
-      threads.emplace_back(guarded, worker);
+      move_off_this_core(threads.emplace_back([&, worker] {
+        while (placed < worker) std::this_thread::yield();
+        guarded(worker);
+      }));
     } catch (const std::exception&) {
       guarded(worker);  // the system has no thread to spare
     }
+    placed = worker;
   }
   guarded(0);
   for (auto& thread : threads) thread.join();

@@ -29,6 +29,7 @@ class Factorization {
   void factorize(const Analysis& analysis, std::vector<Complex> coefficients, bool strict);
   // Keeps the pivots of the last factorization. After `false`, factorize anew before a solve.
   bool refactorize(std::vector<Complex> coefficients);
+  void share_among(int workers) { factor_->share_among(workers); }
 
   template <class T>
   void solve(const T* b, T* x, bool adjoint) const {

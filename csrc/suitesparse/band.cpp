@@ -41,6 +41,8 @@ class BandFactor : public Factor {
     const int height = width + 1;
     const Size parts = is_complex_ ? 2 : 1;
     entries = static_cast<double>(n_) * height;
+    band_.reserve(parts * n_ * height);
+    prefer_huge_pages(band_.data(), sizeof(double) * band_.capacity());
     band_.resize(parts * n_ * height);
     for (Size j = 0; j < n_; ++j) {
       for (Index p = pattern.starts[j + 1]; p-- > pattern.starts[j] && pattern.rows[p] >= j;) {

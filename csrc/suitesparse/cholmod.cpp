@@ -1,19 +1,17 @@
 // Hermitian matrices without pivoting: definite ones, and saddle points [[H, G], [G^H, 0]] with H
 // definite. Real ones can be solved with; of complex ones only the success is of use.
-#include <cholmod.h>
 #include <dlfcn.h>
 
 #include <cstring>
 #include <optional>
-#include <string>
 
 #include "../backend.hpp"
 #include "blas_buffer.hpp"
+#include "owned_factor.hpp"
+#include "panels.hpp"
 
 namespace bromwich {
 namespace {
-
-using Long = SuiteSparse_long;
 
 // Flops for each entry of L above which CHOLMOD's supernodal code beats its simplicial one.
 constexpr double kSupernodal = 100;
@@ -43,177 +41,36 @@ class SerialOpenMP {
   int saved_ = 1;
 };
 
-// A cholmod_factor with the context that allocated it.
-struct OwnedFactor {
-  cholmod_common common;
-  cholmod_factor* factor = nullptr;
-
-  OwnedFactor(const OwnedFactor&) = delete;
-  OwnedFactor() {
-    cholmod_l_start(&common);
-    common.print = 0;
-    common.quick_return_if_not_posdef = 1;
-  }
-  ~OwnedFactor() {
-    cholmod_l_free_factor(&factor, &common);
-    cholmod_l_finish(&common);
-  }
-  // Throws unless the last call succeeded.
-  void finish_call() {
-    if (common.status == CHOLMOD_NOT_POSDEF) throw Breakdown();
-    if (common.status == CHOLMOD_OUT_OF_MEMORY || common.status == CHOLMOD_TOO_LARGE) {
-      throw std::bad_alloc();
-    }
-    if (common.status < 0) {
-      throw std::runtime_error("CHOLMOD failed with status " + std::to_string(common.status));
-    }
-    cholmod_l_free_work(&common);
-  }
-};
-
 template <class T>
 const T* view_of(const void* array) {
   return static_cast<const T*>(array);
 }
 
-// L as runs of columns that share their rows, so that a solve reads each row index once.
-struct Panels {
-  struct Panel {
-    Index first, width, height;
-  };
-  std::vector<Panel> panels;
-  std::vector<Index> rows;             // of each panel in turn
-  std::vector<const double*> columns;  // each from its diagonal entry down
-  bool is_ldl;                         // the diagonal holds D, and that of L is one
-
-  explicit Panels(const cholmod_factor& L) : columns(L.n), is_ldl(!L.is_ll) {
-    const double* values = view_of<double>(L.x);
-    if (L.is_super) {
-      const Long *firsts = view_of<Long>(L.super), *starts = view_of<Long>(L.pi);
-      for (std::size_t s = 0; s < L.nsuper; ++s) {
-        const Long height = starts[s + 1] - starts[s], width = firsts[s + 1] - firsts[s];
-        add(firsts[s], width, view_of<Long>(L.s) + starts[s], height);
-        for (Long j = 0; j < width; ++j) {
-          columns[firsts[s] + j] = values + view_of<Long>(L.px)[s] + j * (height + 1);
-        }
+std::unique_ptr<Substitution> substitution_with(const cholmod_factor& L) {
+  Panels panels;
+  std::vector<const double*> columns(L.n);
+  const double* values = view_of<double>(L.x);
+  if (L.is_super) {
+    const Long *firsts = view_of<Long>(L.super), *starts = view_of<Long>(L.pi);
+    for (std::size_t s = 0; s < L.nsuper; ++s) {
+      const Long height = starts[s + 1] - starts[s], width = firsts[s + 1] - firsts[s];
+      panels.add(firsts[s], width, view_of<Long>(L.s) + starts[s], height);
+      for (Long j = 0; j < width; ++j) {
+        columns[firsts[s] + j] = values + view_of<Long>(L.px)[s] + j * (height + 1);
       }
-      return;
     }
+  } else {
     const Long *starts = view_of<Long>(L.p), *counts = view_of<Long>(L.nz);
     const Long *indices = view_of<Long>(L.i), n = static_cast<Long>(L.n);
     for (Long j = 0, first = 0; j < n; ++j) {
       columns[j] = values + starts[j];
       // A column's rows are among its parent's, so equal counts mean equal rows.
       if (j + 1 < n && counts[j] == counts[j + 1] + 1 && indices[starts[j] + 1] == j + 1) continue;
-      add(first, j + 1 - first, indices + starts[first], counts[first]);
+      panels.add(first, j + 1 - first, indices + starts[first], counts[first]);
       first = j + 1;
     }
   }
-
-  void add(Long first, Long width, const Long* indices, Long height) {
-    panels.push_back(
-        {static_cast<Index>(first), static_cast<Index>(width), static_cast<Index>(height)});
-    rows.insert(rows.end(), indices, indices + height);
-  }
-};
-
-// y = M^{-1} y. Most panels are so small that a BLAS call would cost more than the work.
-BROMWICH_VECTORIZED void substitute(const Panels& L, double* y, double* local) {
-  const Index* rows = L.rows.data();
-  for (const auto [first, width, height] : L.panels) {
-    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
-    for (Index j = 0; j < width; ++j) {
-      const double* column = L.columns[first + j];
-      const double divided = local[j] / column[0], pivot = L.is_ldl ? local[j] : divided;
-      double* below = local + j;
-      const Index length = height - j;
-#pragma omp simd
-      for (Index i = 1; i < length; ++i) below[i] -= pivot * column[i];
-      local[j] = divided;
-    }
-    for (Index i = 0; i < height; ++i) y[rows[i]] = local[i];
-    rows += height;
-  }
-  for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
-    const auto [first, width, height] = *panel;
-    rows -= height;
-    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
-    for (Index j = width; j-- > 0;) {
-      const double *column = L.columns[first + j], *below = local + j;
-      const Index length = height - j;
-      double sum = 0;
-#pragma omp simd reduction(+ : sum)
-      for (Index i = 1; i < length; ++i) sum += column[i] * below[i];
-      y[first + j] = local[j] = L.is_ldl ? local[j] - sum : (local[j] - sum) / column[0];
-    }
-  }
-}
-
-// One unknown, in several right-hand sides.
-struct alignas(kLanes * sizeof(double)) Lanes {
-  using Half = double __attribute__((vector_size(kLanes / 2 * sizeof(double))));
-  Half low, high;
-
-  [[gnu::always_inline]] void set(double factor, const Lanes& other) {
-    low = factor * other.low;
-    high = factor * other.high;
-  }
-  [[gnu::always_inline]] void subtract(double factor, const Lanes& other) {
-    low -= factor * other.low;
-    high -= factor * other.high;
-  }
-};
-
-// As above, for L L^T. Each unknown is a cache line, so it is updated where it lies. Two columns
-// of a panel share each pass over its rows.
-BROMWICH_VECTORIZED void substitute(const Panels& L, Lanes* y) {
-  const Index* rows = L.rows.data();
-  for (const auto [first, width, height] : L.panels) {
-    for (Index j = 0; j < width; j += 2) {
-      const double* column = L.columns[first + j] - j;
-      Lanes pivot, second;
-      pivot.set(1 / column[j], y[first + j]);
-      y[first + j].set(1, pivot);
-      if (j + 1 == width) {
-        for (Index i = j + 1; i < height; ++i) y[rows[i]].subtract(column[i], pivot);
-        break;
-      }
-      const double* next = L.columns[first + j + 1] - (j + 1);
-      y[first + j + 1].subtract(column[j + 1], pivot);
-      second.set(1 / next[j + 1], y[first + j + 1]);
-      y[first + j + 1].set(1, second);
-      for (Index i = j + 2; i < height; ++i) {
-        const double one = column[i], other = next[i];
-        Lanes& target = y[rows[i]];
-        target.subtract(one, pivot);
-        target.subtract(other, second);
-      }
-    }
-    rows += height;
-  }
-  for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
-    const auto [first, width, height] = *panel;
-    rows -= height;
-    for (Index j = width - 1; j >= 0; j -= 2) {
-      const double* column = L.columns[first + j] - j;
-      Lanes sum, second;
-      sum.set(1, y[first + j]);
-      if (j == 0) {
-        for (Index i = 1; i < height; ++i) sum.subtract(column[i], y[rows[i]]);
-        y[first].set(1 / column[0], sum);
-        break;
-      }
-      const double* before = L.columns[first + j - 1] - (j - 1);
-      second.set(1, y[first + j - 1]);
-      for (Index i = j + 1; i < height; ++i) {
-        sum.subtract(column[i], y[rows[i]]);
-        second.subtract(before[i], y[rows[i]]);
-      }
-      y[first + j].set(1 / column[j], sum);
-      second.subtract(before[j], y[first + j]);
-      y[first + j - 1].set(1 / before[j - 1], second);
-    }
-  }
+  return std::make_unique<Substitution>(std::move(panels), std::move(columns), !L.is_ll);
 }
 
 class CholmodFactor : public Factor {
@@ -228,31 +85,37 @@ class CholmodFactor : public Factor {
     owned_.common.final_ll = !is_saddle;  // so that the first negative pivot ends the work
     owned_.factor = cholmod_l_copy_factor(symbolic, &owned_.common);
     owned_.finish_call();
+    if (symbolic->is_super) {
+      cholmod_l_change_factor(matrix.xtype, true, true, true, true, owned_.factor, &owned_.common);
+      owned_.finish_call();
+      const std::size_t parts = matrix.xtype == CHOLMOD_REAL ? 1 : 2;
+      prefer_huge_pages(owned_.factor->x, parts * sizeof(double) * owned_.factor->xsize);
+    }
     cholmod_l_factorize(&matrix, owned_.factor, &owned_.common);
     owned_.finish_call();
     const cholmod_factor& L = *owned_.factor;
     entries = static_cast<double>(L.is_super ? L.xsize : L.nzmax);
     if (L.xtype != CHOLMOD_REAL) return;
-    panels_ = std::make_unique<Panels>(L);
+    substitution_ = substitution_with(L);
     // With any other signs of the pivots, the lack of pivoting would not be safe.
     for (std::size_t j = 0; j < L.n; ++j) {
       const double sign = is_saddle && multipliers[view_of<Long>(L.Perm)[j]] ? -1 : 1;
-      if (!(sign * panels_->columns[j][0] > 0)) throw Breakdown();
+      if (!(sign * substitution_->pivot(j) > 0)) throw Breakdown();
     }
   }
 
   void solve(const double* b, double* x, bool /*adjoint*/) const override {
-    if (!panels_) throw std::invalid_argument("there is no complex Cholesky solve");
+    if (!substitution_) throw std::invalid_argument("there is no complex Cholesky solve");
     const std::size_t n = owned_.factor->n;
     const Long* permutation = view_of<Long>(owned_.factor->Perm);
-    std::unique_ptr<double[]> work(new double[n]);
+    std::unique_ptr<double[]> work(new double[substitution_->length()]);
     for (std::size_t i = 0; i < n; ++i) work[i] = b[permutation[i]];
-    substitute(*panels_, work.get(), /*local=*/x);
+    substitution_->solve(work.get(), /*local=*/x);
     for (std::size_t i = 0; i < n; ++i) x[permutation[i]] = work[i];
   }
 
   bool solve_lanes(const double* b, double* x, Size stride, Size width) const override {
-    if (!panels_ || panels_->is_ldl) return false;
+    if (!substitution_ || substitution_->is_ldl()) return false;
     const std::size_t n = owned_.factor->n;
     const Long* permutation = view_of<Long>(owned_.factor->Perm);
     const std::unique_ptr<Lanes[]> work(new Lanes[n]);
@@ -265,14 +128,18 @@ class CholmodFactor : public Factor {
       if (width < kLanes) std::memset(&work[i], 0, sizeof(Lanes));
       copy(&work[i], b + stride * permutation[i]);
     }
-    substitute(*panels_, work.get());
+    substitution_->solve(work.get());
     for (std::size_t i = 0; i < n; ++i) copy(x + stride * permutation[i], &work[i]);
     return true;
   }
 
+  void share_among(int workers) override {
+    if (substitution_) substitution_->share_among(workers);
+  }
+
  private:
   OwnedFactor owned_;
-  std::unique_ptr<Panels> panels_;
+  std::unique_ptr<Substitution> substitution_;
 };
 
 class CholmodAnalysis : public Analysis {
@@ -292,7 +159,7 @@ class CholmodAnalysis : public Analysis {
     std::vector<Long> order(permutation.begin(), permutation.end());
     if (is_saddle) multipliers_ = std::move(multipliers);
 
-    cholmod_sparse matrix = view(nullptr, CHOLMOD_PATTERN);
+    cholmod_sparse matrix = lower_triangle(starts_, rows_, nullptr, CHOLMOD_PATTERN);
     symbolic_.common.nmethods = 1;
     symbolic_.common.method[0].ordering = CHOLMOD_GIVEN;
     symbolic_.common.supernodal = is_saddle ? CHOLMOD_SIMPLICIAL : CHOLMOD_AUTO;
@@ -306,27 +173,11 @@ class CholmodAnalysis : public Analysis {
   std::unique_ptr<Factor> factorize(Values values, bool /*strict*/) const override {
     if (too_dense_ || (values.is_complex && !multipliers_.empty())) throw Breakdown();
     const int xtype = values.is_complex ? CHOLMOD_COMPLEX : CHOLMOD_REAL;
-    return std::make_unique<CholmodFactor>(symbolic_.factor, view(values.data, xtype),
-                                           multipliers_);
+    return std::make_unique<CholmodFactor>(
+        symbolic_.factor, lower_triangle(starts_, rows_, values.data, xtype), multipliers_);
   }
 
  private:
-  // CHOLMOD reads one triangle and ignores the other. The lower one saves it a transpose.
-  cholmod_sparse view(const double* values, int xtype) const {
-    cholmod_sparse matrix{};
-    matrix.nrow = matrix.ncol = starts_.size() - 1;
-    matrix.nzmax = rows_.size();
-    matrix.p = const_cast<Long*>(starts_.data());
-    matrix.i = const_cast<Long*>(rows_.data());
-    matrix.x = const_cast<double*>(values);
-    matrix.stype = -1;
-    matrix.itype = CHOLMOD_LONG;
-    matrix.xtype = xtype;
-    matrix.dtype = CHOLMOD_DOUBLE;
-    matrix.sorted = matrix.packed = 1;
-    return matrix;
-  }
-
   std::vector<Long> starts_, rows_;
   std::vector<bool> multipliers_;  // the unknowns without a diagonal entry; empty if none
   bool too_dense_;

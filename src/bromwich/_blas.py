@@ -16,6 +16,7 @@ from numpy.linalg import _umath_linalg
 from scipy.linalg import cython_blas
 from threadpoolctl import ThreadpoolController
 
+from bromwich import _core
 from bromwich._limits import memory_left, out_of_memory
 
 
@@ -54,6 +55,14 @@ def _symbol(library: ctypes.CDLL, *names: str) -> Any:
     """The first of these functions, under any name that a wheel's OpenBLAS gives it, or None."""
     spellings = map("".join, itertools.product(("", "scipy_"), names, ("", "64_")))
     return next((getattr(library, name) for name in spellings if hasattr(library, name)), None)
+
+
+@cache
+def _suitesparse_setter() -> Any:
+    """Of the thread count, if SuiteSparse has an OpenBLAS with threads of its own."""
+    library = ctypes.CDLL(_core.__file__)
+    kind = _symbol(library, "openblas_get_parallel")
+    return _symbol(library, "openblas_set_num_threads") if kind and kind() == 1 else None
 
 
 def _make_serial(saved: _Saved, per_thread: bool) -> None:
@@ -135,6 +144,7 @@ class _SerialBlas:
         self._visits: set[_Visit] = set()
         self._saved: _Saved = []
         self._helpers: dict[object, int] = {}
+        self._exception: object | None = None  # the block that may use threads
 
     def __enter__(self) -> None:
         if (visit := _thread.visit) is not None:
@@ -145,6 +155,7 @@ class _SerialBlas:
             _thread.visit = visit
             with self._lock:
                 self._visits.add(visit)
+                self._end_exception()
                 _make_serial(self._saved, per_thread=False)
                 _make_serial(visit.saved, per_thread=True)
                 self._provide_buffers()
@@ -160,6 +171,7 @@ class _SerialBlas:
             _thread.visit = None
             with self._lock:
                 self._visits.discard(visit)
+                self._end_exception()
                 _restore(visit.saved)
                 if not self._visits:
                     _restore(self._saved)
@@ -177,6 +189,28 @@ class _SerialBlas:
             finally:
                 with self._lock:
                     self._helpers.pop(key, None)
+
+    @contextmanager
+    def except_suitesparse(self, threads: int) -> Iterator[None]:
+        """The same, but SuiteSparse may use so many threads while no other call is under way."""
+        key, setter = object(), _suitesparse_setter()
+        with self:
+            try:
+                with self._lock:
+                    is_alone = len(self._visits) == 1 and not self._exception
+                    if setter and threads > 1 and is_alone and memory_left() == math.inf:
+                        self._exception = key
+                        setter(threads)
+                yield
+            finally:
+                with self._lock:
+                    if self._exception is key:
+                        self._end_exception()
+
+    def _end_exception(self) -> None:
+        if self._exception is not None:
+            self._exception = None
+            _suitesparse_setter()(1)
 
     def lend(self) -> Callable[[], None]:
         """A function with which a new thread comes to work under this thread's hold, if any.
@@ -200,6 +234,7 @@ class _SerialBlas:
     def _leave_in_child(self) -> None:
         """A pool forks its workers at our first task, and they outlive the call."""
         self._lock, self._visits, self._helpers = threading.Lock(), set(), {}
+        self._end_exception()
         _restore(self._saved)
         if (visit := _thread.visit) is not None:
             _thread.visit = None

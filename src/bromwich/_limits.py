@@ -31,7 +31,7 @@ def _quota_at(second: int) -> float:
     return min(map(_quota_of, _control_groups()), default=math.inf)
 
 
-def _control_groups() -> Iterator[Path]:
+def _control_groups(controller: str = "cpu") -> Iterator[Path]:
     """The folders of this process's groups and of those above them, whose quotas bind too.
 
     A container may be told its path on the host, and yet see its own group as the root.
@@ -40,8 +40,8 @@ def _control_groups() -> Iterator[Path]:
         for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             group = PurePosixPath(path.lstrip("/"))
-            if not controllers or "cpu" in controllers.split(","):
-                root = _CGROUPS / "cpu" if controllers else _CGROUPS
+            if not controllers or controller in controllers.split(","):
+                root = _CGROUPS / controller if controllers else _CGROUPS
                 yield from (root / folder for folder in (group, *group.parents))
 
 
@@ -65,6 +65,19 @@ def memory_left() -> float:
                 pages = int(Path("/proc/self/statm").read_text().split()[field])
                 left = min(left, max(limit - pages * mmap.PAGESIZE, 0))
     return left
+
+
+def memory_at_hand() -> float:
+    """The bytes that the process can expect to get: by its limits, its container's and the
+    machine's. Beyond the last two, the system swaps or ends the process."""
+    sizes = [memory_left()]
+    with suppress(OSError, ValueError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE)
+    for group in _control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                sizes.append(int((group / name).read_text()))
+    return min(sizes)
 
 
 def out_of_memory(purpose: str, size: float) -> MemoryError:

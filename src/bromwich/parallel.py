@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from bromwich._arguments import as_count
@@ -16,6 +17,8 @@ from bromwich.errors import InputError
 
 __all__ = [
     "Pace",
+    "allowed_threads",
+    "allowing_threads",
     "alongside",
     "as_progress",
     "as_workers",
@@ -32,11 +35,26 @@ _Result = TypeVar("_Result")
 
 _QUIET_SECONDS = 2.0
 _RUN_SECONDS = 0.1
+_allowed: ContextVar[int] = ContextVar("allowed", default=1)
 
 
 def as_workers(workers: Any) -> int:
     """The number of threads to use: by default, the cores that this process may use."""
     return threads_that_fit(cores()) if workers is None else as_count("workers", workers)
+
+
+@contextmanager
+def allowing_threads(workers: int) -> Iterator[None]:
+    """Lets the factorizations that are made in a block, and their solves, use so many threads."""
+    token = _allowed.set(workers)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def allowed_threads() -> int:
+    return _allowed.get()
 
 
 def threads_that_fit(threads: int, size: float = 0.0) -> int:

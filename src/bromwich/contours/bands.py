@@ -12,6 +12,7 @@ import numpy as np
 from bromwich._arguments import Array
 from bromwich.contours.placement import Demand, Placement, place
 from bromwich.spectrum.enclosure import Enclosure
+from bromwich.spectrum.suspects import POLE_RADIUS, Band
 
 _WORTHWHILE = 0.7  # the share of one contour's nodes; it tunes speed
 
@@ -27,10 +28,11 @@ def place_in_bands(
 ) -> list[Placement]:
     """As `place`, in several parts if those stay clear of each other and need fewer nodes."""
     whole = place(enclosure, window, demand, symmetric=symmetric, poles=poles, covered=covered)
-    if not enclosure.bands:
-        return [whole]
     parts, own, near = [], enclosure.poles, 2 * demand.depth / window[0]
-    for floor, corner in enclosure.bands:
+    bands = (*enclosure.bands, *_crowds(enclosure, whole, near))
+    if not bands:
+        return [whole]
+    for floor, corner in bands:
         half = (corner.imag - floor) / 2
         for frequency in (floor + half, -floor - half):
             are_near = [np.abs(z.imag - frequency) < half + near for z in (own, poles)]
@@ -42,10 +44,27 @@ def place_in_bands(
             if frequency > 0 or not symmetric:
                 lowered = place(band, window, demand, symmetric=False, poles=poles_here)
                 parts.append(lowered.raised(frequency, symmetric))
-    base = replace(enclosure, outline=enclosure.base, poles=own, bands=())
+    low = enclosure.base if enclosure.bands else enclosure.outline
+    base = replace(enclosure, outline=low, poles=own, bands=())
     parts.append(place(base, window, demand, symmetric=symmetric, poles=poles, covered=covered))
     is_cheaper = sum(part.node_count for part in parts) < _WORTHWHILE * whole.node_count
     return parts if is_cheaper and _are_apart(parts) else [whole]
+
+
+def _crowds(enclosure: Enclosure, whole: Placement, gap: float) -> list[Band]:
+    """Bands round the isolated poles that were too close for circles, and so made `whole` tall."""
+    poles = enclosure.poles.real + 1j * np.abs(enclosure.poles.imag)
+    is_alone = (poles.imag > 2 * gap) & (poles.imag <= whole.height)
+    low = enclosure.base if enclosure.bands else enclosure.outline
+    for floor, top in [(0, low.imag.max(initial=0)), *((f, c.imag) for f, c in enclosure.bands)]:
+        is_alone &= (poles.imag < floor - 2 * gap) | (poles.imag > top + 2 * gap)
+    poles = poles[is_alone][np.argsort(poles[is_alone].imag)]
+    radius = POLE_RADIUS / whole.window[1]
+    return [
+        Band(run[0].imag - radius, complex(run.real.max() + radius, run[-1].imag + radius))
+        for run in np.split(poles, 1 + np.flatnonzero(np.diff(poles.imag) > 2 * gap))
+        if len(run) > 1
+    ]
 
 
 def _are_apart(parts: list[Placement]) -> bool:

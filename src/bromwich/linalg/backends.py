@@ -13,10 +13,16 @@ import scipy.sparse as sp
 
 from bromwich import _core
 from bromwich._arguments import Array, Sparse, as_choice
-from bromwich._limits import is_explained, out_of_memory
+from bromwich._limits import is_explained, memory_at_hand, out_of_memory
 from bromwich.errors import InputError
 from bromwich.linalg.superlu import SuperLU
-from bromwich.parallel import checkpoint, interruptible, serial_blas, threads_that_fit
+from bromwich.parallel import (
+    allowed_threads,
+    checkpoint,
+    interruptible,
+    serial_blas,
+    threads_that_fit,
+)
 
 BACKENDS = ("umfpack", "klu", "superlu", "scikit-umfpack")
 HAS_SUITESPARSE = _core.suitesparse_version is not None
@@ -31,6 +37,13 @@ _CONDENSED_ENTRIES, _PAIR_SHARE = 5000, 0.125
 # looking for one. A wider band wins if it has up to so many times the entries of a sparse factor.
 _TIGHT_BAND, _BAND_ALLOWANCE = 3.0, 1.25
 _NARROWEST_BAND = 16  # below it, LAPACK's calls cost more than their work
+# With so many flops for each entry of the matrix, nested dissection saves more than it costs.
+_WORTH_DISSECTING = 3e4
+_THREADED_FLOPS = 2e9
+# Multigrid is the faster beyond so many entries by minimum degree. Dissection leaves this share.
+_MOST_ENTRIES, _DISSECTED_SHARE = 2e9, 0.5
+_SMALL_FACTOR = 1e7  # entries
+_CHOLESKY_BYTES = 5.0  # for each entry of both triangles, with the workspace
 # From here on a call takes milliseconds, so a thread that lets Ctrl-C be heard costs nothing.
 _LONG_FLOPS, _FLOPS_PER_ENTRY = 3e7, 50
 _LONG_ANALYSIS = 200_000  # entries of the matrix
@@ -74,6 +87,7 @@ class Layout:
         self._condensed: tuple[_core.Condensation, Layout] | None = None
         self._lock = threading.RLock()
         self._ordering: _core.Ordering | None = None
+        self._dissection: _core.Ordering | None = None
         self._analyses: dict[str, _core.Analysis] = {}
 
     def matrix(self, values: Array) -> Sparse:
@@ -105,8 +119,24 @@ class Layout:
             n, entries = self.pattern.n, self.pattern.entries
             mesh = entries > 4 * n
             return (entries * np.log2(n), 4.0 * entries * n**0.5) if mesh else (entries, 20.0 * n)
-        ordering = self._minimum_degree()
+        ordering = self._dissection or self._minimum_degree()
         return ordering.entries, ordering.flops
+
+    def is_beyond_reach(self) -> bool:
+        """Whether a Cholesky factor would take too long, or much of the memory."""
+        if not HAS_SUITESPARSE or self.pattern.n**2 < _SMALL_FACTOR:
+            return False
+        if (entries := self._minimum_degree().entries) < _SMALL_FACTOR:
+            return False
+        size = _CHOLESKY_BYTES * _DISSECTED_SHARE * entries
+        return entries > _MOST_ENTRIES or size > memory_at_hand() / 2
+
+    def require_room(self, advice: str) -> None:
+        """Raises `MemoryError` if a Cholesky factor cannot fit, before it is begun."""
+        size = _CHOLESKY_BYTES * self._best_ordering().entries
+        if size > memory_at_hand():
+            error = out_of_memory(f"factorizing a matrix of order {self.pattern.n}", size)
+            raise MemoryError(f"{error}; {advice}")
 
     def predicted_bytes(self, is_complex: bool = True) -> float:
         """The memory that one LU takes at its peak."""
@@ -136,7 +166,10 @@ class Layout:
         size = threads * (
             8 * (1 + is_complex) * entries if band else self.predicted_bytes(is_complex)
         )
-        with serial_blas if threads == 1 else serial_blas.shared_by(threads):
+        blas = serial_blas if threads == 1 else serial_blas.shared_by(threads)
+        if backend == "cholmod" and flops > _THREADED_FLOPS and not band:
+            blas = serial_blas.except_suitesparse(allowed_threads())
+        with blas:
             try:
                 return interruptible(call, size) if is_long else call()
             except MemoryError as error:
@@ -186,6 +219,16 @@ class Layout:
                 self._ordering = self._analysing(_core.minimum_degree)
             return self._ordering
 
+    def _best_ordering(self) -> "_core.Ordering":
+        with self._lock:
+            ordering = self._minimum_degree()
+            if (
+                self._dissection is None
+                and ordering.flops > _WORTH_DISSECTING * self.pattern.entries
+            ):
+                self._dissection = self._analysing(_core.nested_dissection, ordering)
+            return self._dissection or ordering
+
     def _analysing(self, analyse: Callable[..., _Result], *arguments: Any) -> _Result:
         pattern = self.pattern
         call = partial(analyse, pattern, *arguments)
@@ -206,13 +249,13 @@ class Layout:
             return _core.analyse_with(self.pattern, _ScikitUmfpack(self.pattern))
         if backend == "cholmod" and self._band_cost:
             return _core.analyse_band(self.pattern)
-        ordering = self._minimum_degree()
         if backend == "cholmod":
-            return self._analysing(_core.analyse_cholmod, ordering)
+            return self._analysing(_core.analyse_cholmod, self._best_ordering())
+        ordering = self._minimum_degree()
         # The symmetric ordering counts on diagonal pivots.
         suits = ordering.missing_diagonal <= self.pattern.n // 1000
         if backend == "umfpack":
-            return self._analysing(_core.analyse_umfpack, ordering if suits else None)
+            return self._analysing(_core.analyse_umfpack, self._best_ordering() if suits else None)
         large = self.pattern.n > _SMALL
         return self._analysing(_core.analyse_klu, ordering if suits and large else None)
 

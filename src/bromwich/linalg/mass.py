@@ -4,16 +4,45 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich._arguments import Sparse
-from bromwich.linalg.pencil import Breakdown, Combination, Factorization
+from bromwich.linalg.iterative import diagonal_inverse
+from bromwich.linalg.pencil import Breakdown, Combination, Factorization, IterativeFactorization
 from bromwich.models.system import Fact, System
 
 # A refinement step changes a solve with a singular matrix by about its own size.
 _CLEARLY_REGULAR = 1e-3
 _WELL_CONDITIONED = 1e-13
+# In a mesh of so many unknowns and entries for each, iteration beats a factorization.
+_LARGE, _MESH_ENTRIES = 10_000, 5
+
+
+def iterated_mass(E: Sparse) -> Factorization | None:
+    """Of a large mesh's E, if a few conjugate gradients show that it is symmetric and definite."""
+    n = E.shape[0]
+    if (
+        n < _LARGE
+        or E.nnz < _MESH_ENTRIES * n
+        or E.dtype.kind == "c"
+        or not (E.diagonal() > 0).all()
+    ):
+        return None
+    mass = Combination((E,))
+    if not mass.is_hermitian or not (inverse := diagonal_inverse(E)).shows_definite():
+        return None
+    return IterativeFactorization(mass, (1,), inverse)
+
+
+@Fact
+def definite_mass(system: System) -> Factorization | None:
+    """The system's `iterated_mass`."""
+    return iterated_mass(system.E)
 
 
 def factorize_mass(E: Sparse) -> Factorization | None:
     """A factorization of E, if it is clearly regular."""
+    return iterated_mass(E) or _factors(E)
+
+
+def _factors(E: Sparse) -> Factorization | None:
     if not np.diff(E.indptr).all():
         return None
     try:
@@ -27,7 +56,7 @@ def factorize_mass(E: Sparse) -> Factorization | None:
 @Fact
 def mass_inverse(system: System) -> Factorization | None:
     """A factorization of E, if the system is clearly an ODE."""
-    return factorize_mass(system.E)
+    return definite_mass(system) or _factors(system.E)
 
 
 def is_exact(E: Sparse) -> bool:

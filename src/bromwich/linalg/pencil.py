@@ -1,7 +1,8 @@
 """The one interface to sparse LU: analyse once, factorize at a point, solve."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,22 @@ from bromwich import _core
 from bromwich._arguments import EPS, Array, Sparse
 from bromwich.errors import SingularPencilError
 from bromwich.linalg.backends import HAS_SUITESPARSE, Layout
+from bromwich.linalg.iterative import IterativeInverse, has_multigrid, multigrid_inverse
 from bromwich.models.system import Fact, System
-from bromwich.parallel import checkpoint
+from bromwich.parallel import allowed_threads, checkpoint
 
 Breakdown = _core.Breakdown
 
 # A solve whose correction is this large, relative to itself, has no correct digits to rely on.
 _NO_DIGITS = 1e-2
+_ROUGH = 0.3  # the accuracy of a solve of which only the size is wanted
+
+
+class Quality(NamedTuple):
+    """The relative errors of a plain solve, and of a refined one."""
+
+    first: float
+    error: float
 
 
 class Combination:
@@ -93,13 +103,39 @@ class Pencil(Combination):
         super().__init__((E, A), backend, layout)
         self.E, self.A = E, A
 
-    def factorize(self, z: complex, *, force_complex: bool = False) -> "Factorization":
-        """A factorization of ``zE - A``, real if that is. Raises `Breakdown` at a zero pivot."""
+    def factorize(
+        self, z: complex, *, force_complex: bool = False, accuracy: float = EPS
+    ) -> "Factorization":
+        """A factorization of ``zE - A``, real if that is. Raises `Breakdown` at a zero pivot.
+
+        Beyond the reach of one, multigrid may stand in for it, and solve to that `accuracy`.
+        """
         if not force_complex and self._may_be_definite(z):
+            if (inverse := self._multigrid(z.real)) is not None:
+                iterative = IterativeFactorization(self, (z, -1), inverse, accuracy)
+                if not iterative.is_singular():
+                    return iterative
+                self.layout.require_room("multigrid does not converge on it")
             definite = self.cholesky((z, -1))
             if definite is not None:
                 return definite
         return self.factorize_sum((z, -1), force_complex=force_complex)
+
+    def is_definite_at(self, z: float) -> bool:
+        """Whether a Hermitian ``zE - A`` with a positive diagonal is shown to be definite."""
+        inverse = self._multigrid(z) if self.is_real else None
+        return bool(inverse and inverse.shows_definite()) or self.cholesky((z, -1)) is not None
+
+    def _multigrid(self, z: float) -> IterativeInverse | None:
+        """For a real symmetric matrix, if a factorization is beyond reach."""
+        if not self.layout.is_beyond_reach():
+            return None
+        if not ((matrix := self.assemble((z, -1))).diagonal() > 0).all():
+            return None
+        if has_multigrid():
+            return multigrid_inverse(matrix)
+        self.layout.require_room('multigrid needs far less: pip install "bromwich[amg]"')
+        return None
 
     def _may_be_definite(self, z: complex) -> bool:
         if not HAS_SUITESPARSE or self.requested_backend != "auto" or self.needs_complex((z,)):
@@ -142,8 +178,8 @@ class Factorization:
 
     @property
     def is_cholesky(self) -> bool:
-        """Whether it is symmetric, with its pivots on the diagonal."""
-        return self.backend == "cholmod"
+        """Whether it is symmetric, with no pivots off the diagonal."""
+        return self.backend in ("cholmod", "cg", "amg")
 
     def _factorize(self) -> _core.Factorization:
         if self.source.layout.pattern.entries == 0:
@@ -151,7 +187,7 @@ class Factorization:
         analysis = self.source.layout.analysis(self.backend)
         arguments = self.source.native, analysis, self.coefficients, self.is_complex, self._strict
         return self.source.layout.factorizing(
-            lambda: _core.Factorization(*arguments),
+            partial(_core.Factorization, *arguments, allowed_threads()),
             is_complex=self.is_complex,
             backend=self.backend,
         )
@@ -198,16 +234,56 @@ class Factorization:
         return x, quality
 
     @cached_property
-    def probe_quality(self) -> _core.SolveQuality:
-        """The quality of a solve with a random right-hand side, scaled like the rows."""
+    def probe_quality(self) -> Quality:
+        """Of a solve with a random right-hand side."""
+        quality = self.refined_solve(self._probe(), goal=1e-10)[1]
+        return Quality(quality.first, quality.error)
+
+    def _probe(self) -> Array:
+        """It is scaled like the rows."""
         n = self.source.n
         row_sizes = self.source.native.magnitude_product(self.coefficients, np.ones(n), False)
-        probe = np.random.default_rng(0).uniform(-1, 1, n) * row_sizes
-        return self.refined_solve(probe, goal=1e-10)[1]
+        return np.random.default_rng(0).uniform(-1, 1, n) * row_sizes
 
     def is_singular(self) -> bool:
         """Whether rounding alone decides the solutions."""
         return not self.probe_quality.error < _NO_DIGITS
+
+
+class IterativeFactorization(Factorization):
+    """An iteration in the place of the factors. Its solves are refined and judged like any."""
+
+    def __init__(
+        self,
+        source: Combination,
+        coefficients: Sequence[complex],
+        inverse: IterativeInverse,
+        accuracy: float = EPS,
+    ) -> None:
+        self._inverse, self._accuracy = inverse, accuracy
+        super().__init__(source, coefficients, inverse.name, is_complex=False)
+        self._strict = True  # there is no pivoting to turn to
+
+    def _factorize(self) -> _core.Factorization:
+        inverse, accuracy = self._inverse, self._accuracy
+        factor = (lambda b, adjoint: inverse.solve(b, accuracy)), 4.0 * inverse.scaled.nnz
+        analysis = _core.analyse_with(self.source.layout.pattern, lambda values, strict: factor)
+        return _core.Factorization(self.source.native, analysis, self.coefficients, False, False, 1)
+
+    @cached_property
+    def probe_quality(self) -> Quality:
+        """Two rough corrections show the error of a solve, and the floor that rounding sets."""
+        probe, matrix = self._probe(), self.source.assemble(self.coefficients)
+        x = self._inverse.solve(probe, self._accuracy)
+        if not np.isfinite(x).all():
+            return Quality(np.inf, np.inf)
+        noise = EPS * self.source.native.magnitude_product(self.coefficients, np.abs(x), False)
+        residuals = probe - matrix @ x, noise * np.random.default_rng(1).uniform(-1, 1, len(x))
+        first, floor = (
+            float(np.linalg.norm(self._inverse.solve(r, _ROUGH)) / np.linalg.norm(x))
+            for r in residuals
+        )
+        return Quality(max(first, floor, self._accuracy), floor)
 
 
 @Fact

@@ -106,9 +106,13 @@ class Shifts:
     """The factorizations of one pencil. Threads may share it.
 
     If its unknowns are not the user's, `to_user` leads to those, and so does every `scaling`.
+    Where an iteration stands in for the factors, it solves to a relative `accuracy`.
     """
 
-    def __init__(self, pencil: Pencil, to_user: Scaling | None = None) -> None:
+    def __init__(
+        self, pencil: Pencil, to_user: Scaling | None = None, accuracy: float = EPS
+    ) -> None:
+        self._accuracy = accuracy
         self.pencil, self.to_user = pencil, to_user or Scaling()
         self.tally = Tally()
         self.backends: set[str] = set()
@@ -155,7 +159,9 @@ class Shifts:
         for moved in (shift, shift + 0.83 * slack):
             self.tally.add(factorizations=1, solves=2)
             try:
-                factorization = pencil.factorize(moved, force_complex=is_complex)
+                factorization = pencil.factorize(
+                    moved, force_complex=is_complex, accuracy=self._accuracy
+                )
             except Breakdown:
                 continue
             if not factorization.is_singular():

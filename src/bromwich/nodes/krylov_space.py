@@ -25,7 +25,9 @@ _LAST_VECTORS = 3
 _CHANGE_SHARE = 1 / 12
 # One draw of rounding errors can be small by chance; two seldom are.
 _NOISE_DRAWS = 2
-_FIRST_STEPS = 7  # tunes speed
+# The noise of a solve is measured on one right-hand side, and may be this much larger on another.
+_WHOLE_SAFETY = 10.0
+_FIRST_STEPS, _NEGLIGIBLE = 7, 0.01  # tune speed
 
 
 class KrylovSpace:
@@ -118,14 +120,14 @@ class KrylovSpace:
         return self._coordinates(self._offsets(z), self.process.steps) @ self._readings[:-1]
 
     def with_noise(
-        self, solutions: NodeSolutions, nodes: Array, emphasis: Array, duration: float
+        self, solutions: NodeSolutions, nodes: Array, target: Target, duration: float
     ) -> NodeSolutions:
         """With the errors of the solves. `duration` is the longest time, times the shift's
         slack."""
         assert solutions.coordinates is not None
         process, offsets = self.process, self._offsets(nodes[solutions.indices])
         twin = self._coordinates(offsets, process.steps, process.perturbed_projection(self.noise))
-        bias = np.r_[self._start_noise(), self._output_noise(solutions.coordinates, emphasis)]
+        bias = np.r_[self._start_noise(), self._output_noise(solutions, target)]
         # An error that all solves share acts like a wrong shift, for the whole time.
         drift = 2 * (1 + duration) * self.noise
         return replace(solutions, perturbation=twin - solutions.coordinates, bias=bias, drift=drift)
@@ -171,12 +173,20 @@ class KrylovSpace:
         size = stable_norm(state(errors).ravel()) / np.sqrt(_NOISE_DRAWS)
         return size / max(stable_norm(state(start)), 1e-300)
 
-    def _output_noise(self, coordinates: Array, emphasis: Array) -> Array:
+    def _output_noise(self, solutions: NodeSolutions, target: Target) -> Array:
         """What a solve gets wrong in each output, for a state of norm one like these solutions."""
+        assert solutions.coordinates is not None and solutions.sizes is not None
         gauge, state = self._gauge, self._scaling.state
         if not gauge.outputs:
             return np.empty(0)
-        shares = emphasis @ np.nan_to_num(np.abs(coordinates), posinf=0)
+        if not self._inverse.can_hide_errors:
+            # If even the whole error of a solve would not matter in an output, that saves two.
+            whole = np.r_[0, _WHOLE_SAFETY * self.noise * gauge.gains()]
+            sizes = Sizes(solutions.sizes.norms[:, None], whole[None])
+            if target.excess(replace(solutions, residual=sizes, change=None)) < _NEGLIGIBLE:
+                return whole[1:]
+        emphasis = target.emphasis(solutions.indices)
+        shares = emphasis @ np.nan_to_num(np.abs(solutions.coordinates), posinf=0)
         typical = np.zeros(gauge.n)
         for share, vector in zip(shares / shares.max(), self.process.basis, strict=False):
             typical += share * np.abs(vector)

@@ -17,12 +17,13 @@ class Site(NamedTuple):
     """Where a contour lies in the spectrum.
 
     One factorization serves it best within `slack` of `shift`, and has to follow oscillations up
-    to the frequency `lasting`.
+    to the frequency `lasting`. Further contours will come to a site that `is_common`.
     """
 
     shift: complex
     slack: float
     lasting: float = 0.0
+    is_common: bool = False
 
     @staticmethod
     def inside(placement: Placement) -> "Site":

@@ -6,7 +6,7 @@ each with a complex shift of its own. The method itself is in `krylov_space`.
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -43,6 +43,10 @@ class ShiftInvertArnoldi:
     precision: Precision
     workers: int = 1
     insist: bool = False
+    # The spaces at the latest common site, by the identity of their source, with that source.
+    _kept: dict[Site, dict[tuple[int, bool], tuple[Array, KrylovSpace]]] = field(
+        default_factory=dict
+    )
 
     def solve(self, request: Request) -> Iterator[NodeSolutions]:
         site, sources = request.site, request.open_sources
@@ -51,6 +55,11 @@ class ShiftInvertArnoldi:
         limit = self._affordable_steps(request)
         threads = self.workers if request.gauge.n > _THREADED_SIZE else 1
         left = list(request.pending)
+        if site.is_common:
+            limit = max(limit, _SECTION_STEPS)
+            if near not in self._kept:
+                self._kept.clear()
+                self._kept[near] = {}
 
         def serve(k: int) -> NodeSolutions | None:
             return self._project(request, k, request.pending[k], request.targets[k], near, limit)
@@ -100,15 +109,11 @@ class ShiftInvertArnoldi:
         self, request: Request, source: int, indices: Array, target: Target, site: Site, limit: int
     ) -> NodeSolutions | None:
         """The solutions at those of the nodes that one space at this site can serve."""
-        contour, gauge = request.contour, request.gauge
-        is_section = site.shift != request.site.shift
-        is_complex = not gauge.is_real or site.shift.imag != 0
-        inverse = self.shifts.near(site.shift, site.slack, is_complex=is_complex)
-        capacity = min(limit, max(30, int(_BASIS_BYTES / ((16 if is_complex else 8) * gauge.n))))
-        b, stride = request.sources[source], self.costs.stride(len(indices))
-        space = KrylovSpace(inverse, b, gauge, capacity, self.precision, request.adjoint)
+        contour, is_section = request.contour, site.shift != request.site.shift
+        space = self._space(request, request.sources[source], site, limit)
+        stride, before = self.costs.stride(len(indices)), space.process.steps
         solutions, converged = space.grow(contour.nodes, indices, target, stride, self.workers)
-        self.shifts.tally.add(solves=space.process.steps + 1)
+        self.shifts.tally.add(solves=space.process.steps - before + (not before))
         if solutions is not None and not converged:
             solutions = solutions.chosen(target.settled(solutions))
         served = 0 if solutions is None else len(solutions.indices)
@@ -124,7 +129,13 @@ class ShiftInvertArnoldi:
         # The modes that matter lie about twice the slack from a main shift, and further in a
         # section.
         duration = (site.slack * 4 if is_section else request.site.slack) * contour.window[1]
-        emphasis = target.emphasis(solutions.indices)
-        return replace(
-            space.with_noise(solutions, contour.nodes, emphasis, duration), source=source
-        )
+        return replace(space.with_noise(solutions, contour.nodes, target, duration), source=source)
+
+    def _space(self, request: Request, b: Array, site: Site, limit: int) -> KrylovSpace:
+        kept, key, gauge = self._kept.get(site, {}), (id(b), request.adjoint), request.gauge
+        if key not in kept:
+            is_complex = not gauge.is_real or site.shift.imag != 0
+            inverse = self.shifts.near(site.shift, site.slack, is_complex=is_complex)
+            capacity = min(limit, max(30, int(_BASIS_BYTES / (8 * (1 + is_complex) * gauge.n))))
+            kept[key] = b, KrylovSpace(inverse, b, gauge, capacity, self.precision, request.adjoint)
+        return kept[key][1]

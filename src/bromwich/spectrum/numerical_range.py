@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from bromwich._arguments import Array, as_sparse
 from bromwich.linalg.backends import HAS_SUITESPARSE
+from bromwich.linalg.mass import definite_mass
 from bromwich.linalg.pencil import Combination, Pencil, pencil_of
 from bromwich.models.blocks import submatrix
 from bromwich.models.system import Fact, System
@@ -84,10 +85,17 @@ class NumericalRange(Bounds):
         shifted = pencil.assemble((offset, -1))
         if is_dominant(shifted, turn, pencil.is_hermitian):
             return True
+        # A consistent mass matrix only adds, although it is not dominant.
+        if (
+            pencil.E.nnz > pencil.n
+            and offset >= 0
+            and is_dominant(pencil.A, -turn, pencil.is_hermitian)
+        ):
+            return True
         if not HAS_SUITESPARSE or not (shifted.diagonal().real > 0).all():
             return False
         if pencil.is_hermitian:
-            return pencil.cholesky((offset, -1)) is not None
+            return pencil.is_definite_at(offset)
         turns = [turn] if pencil.is_real or slope == 0 else [turn, turn.conjugate()]
         return all(
             self._with_adjoint.cholesky((offset, -w / 2, -w.conjugate() / 2)) is not None
@@ -128,10 +136,10 @@ def numerical_range(system: System) -> Bounds | None:
     if algebraic.all() or not ((masses.real > 0) | algebraic).all():
         return None
     is_diagonal = E.nnz == np.count_nonzero(masses) and not masses.imag.any()
-    if not is_diagonal and not (
-        (pencil.is_hermitian or is_hermitian(E)) and is_semidefinite(pencil.E)
-    ):
-        return None
+    if not is_diagonal and not (pencil is pencil_of(system) and definite_mass(system)):
+        is_symmetric = pencil.is_hermitian or is_hermitian(E)
+        if not (is_symmetric and is_semidefinite(pencil.E)):
+            return None
     return NumericalRange(_without_constraints(pencil, algebraic))
 
 

@@ -11,7 +11,7 @@ from bromwich.errors import AccuracyError
 from bromwich.linalg.pencil import analysed_backends
 from bromwich.models.system import System, observes_state
 from bromwich.nodes.gauge import output_gains
-from bromwich.parallel import serial_blas
+from bromwich.parallel import allowing_threads, serial_blas
 from bromwich.spectrum.coordinates import inner_system_so_far
 from bromwich.transient.comparisons import approximations, compared_outcome
 from bromwich.transient.options import Options
@@ -23,7 +23,7 @@ from bromwich.transient.sums import Sums
 
 def solve_problem(workspace: Workspace, options: Options, data: Data, t: Array) -> Solution:
     """The solution at checked times, or an `AccuracyError` that holds the best one."""
-    with serial_blas, np.errstate(all="ignore"):
+    with serial_blas, allowing_threads(options.workers), np.errstate(all="ignore"):
         return _solution(workspace, options, data, t)
 
 
@@ -82,7 +82,7 @@ class Resolver:
 
     def __init__(self, system: System, options: Options, data: Data) -> None:
         self._arguments = (system, replace(options, states=True, executor=None, contour=None), data)
-        self._workspace = Workspace(system, options.backend)
+        self._workspace = Workspace.for_options(system, options)
 
     def __call__(self, t: Array) -> Array:
         _, options, data = self._arguments

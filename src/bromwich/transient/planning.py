@@ -30,6 +30,7 @@ _ALL_DIGITS = 32.0  # with the squaring of its error, a circle then leaves only 
 # These only tune speed.
 _SPARE_DIGITS, _MOST_EXTRA_DIGITS = 7.0, 20.0
 _NODES_PER_HEIGHT = 1.0  # a wall's nodes for each unit of height times t, at least
+_COMMON_RATIO, _FEW_LOADS = 400.0, 4  # for one factorization, and one space for each load
 _TALL = 30.0  # height times t, above which oscillations and not digits decide the nodes
 
 
@@ -124,9 +125,9 @@ class Planner:
     def plan(self, loads: Sequence[Load], division: Division) -> Plan:
         """Encloses the spectrum and places the contours, with no work on the nodes."""
         windows = split_lags(loads, 0.0, division.ratio) if self._limits.prefetch else []
-        plan = partial(self._plan, loads, division)
+        plan, sites = partial(self._plan, loads, division), self._sites(loads, windows, division)
         try:
-            return alongside(plan, partial(self._prefetch, windows[0])) if windows else plan()
+            return alongside(plan, partial(self._prefetch, sites[0])) if sites else plan()
         except OutOfReachError:
             if self._limits.patience:
                 raise
@@ -140,7 +141,8 @@ class Planner:
         loads = _within(loads, Window(0, 0, np.inf))
         tasks, above = self._plan_short_lags(loads, division) if loads else ([], 0.0)
         nodes = sum(len(task.rule.signs) for task in (circle, *tasks) if task)
-        for whole in split_lags(loads, above, division.ratio):
+        windows = split_lags(loads, above, division.ratio)
+        for whole, site in zip(windows, self._sites(loads, windows, division), strict=True):
             for window, placement, enclosure in self._place(loads, whole, demand):
                 nodes += placement.node_count
                 if nodes > self._limits.max_nodes:
@@ -148,7 +150,10 @@ class Planner:
                     obstacle = (placement.height, window.last) if is_tall else None
                     return Plan(nodes=nodes, obstacle=obstacle)
                 self._proved &= enclosure.proved
-                tasks += _tasks(placement, _within(loads, window), enclosure, window)
+                main, *circles = _tasks(placement, _within(loads, window), enclosure, window)
+                if site.is_common and main.site.shift == window_shift(*window.span):
+                    main = replace(main, site=site)
+                tasks += [main, *circles]
         return Plan(tasks, instant, circle, self._proved, nodes)
 
     def _circle_for_instants(self, loads: Sequence[Load], division: Division) -> Task | None:
@@ -256,10 +261,27 @@ class Planner:
             self._known.append(KnownEnclosure(enclosure, origin, depth, window.last))
         return enclosure
 
-    def _prefetch(self, window: Window) -> None:
-        shift = window_shift(*window.span)
+    def _sites(
+        self, loads: Sequence[Load], windows: Sequence[Window], division: Division
+    ) -> list[Site]:
+        """For each window, if nothing oscillates. Neighbours have one in common where that pays."""
+        shifts = [window_shift(*window.span) for window in windows]
+        sites = [Site(shift, shift / 2) for shift in shifts]
+        is_worthwhile = len(windows) > 1 and len(loads) <= _FEW_LOADS and division.ratio > 3
+        if not is_worthwhile or not self._shifts.pencil.is_hermitian:
+            return sites
+        ratio = windows[0].last / windows[-1].first
+        runs = min(int(np.ceil(np.log(ratio) / np.log(_COMMON_RATIO))), len(windows))
+        for run in np.array_split(np.arange(len(windows)), runs):
+            first, last = windows[run[-1]].first, windows[run[0]].last
+            if len(run) > 1 and last < 3 * _COMMON_RATIO * first:
+                shift = window_shift(first, last)
+                sites[run[0] : run[-1] + 1] = [Site(shift, shift / 2, is_common=True)] * len(run)
+        return sites
+
+    def _prefetch(self, site: Site) -> None:
         with suppress(AccuracyError):  # it will be raised again if this shift is needed
-            self._shifts.near(shift, shift / 2, is_complex=not self._symmetric)
+            self._shifts.near(site.shift, site.slack, is_complex=not self._symmetric)
 
     def _place_round(
         self, enclosure: Enclosure, loads: Sequence[Load], window: Window, demand: Demand

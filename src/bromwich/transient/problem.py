@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import Array, as_array
+from bromwich._arguments import EPS, Array, as_array
 from bromwich.errors import InputError
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts, Tally
@@ -25,6 +25,7 @@ from bromwich.projection.space import Space
 from bromwich.signals.merging import Waveform, waveforms_of
 from bromwich.signals.signal import Signal, as_signals
 from bromwich.spectrum.coordinates import Coordinates, coordinates_of
+from bromwich.transient.effort import Effort
 from bromwich.transient.options import Options
 from bromwich.transient.planning import KnownEnclosure
 from bromwich.transient.sources import Source, sources_of
@@ -80,16 +81,29 @@ def as_data(system: System, x0: Any, u: Any) -> Data:
 class Workspace:
     """The factorizations that one system's solves share.
 
-    A system that `is_projected` is the small one that stands for a passive model.
+    A system that `is_projected` is the small one that stands for a passive model. The
+    `accuracy` is that of iterative solves.
     """
 
-    def __init__(self, system: System, backend: str = "auto", is_projected: bool = False) -> None:
+    def __init__(
+        self,
+        system: System,
+        backend: str = "auto",
+        is_projected: bool = False,
+        accuracy: float = EPS,
+    ) -> None:
+        self._accuracy = accuracy
         self.system, self._backend, self.is_projected = system, backend, is_projected
         self.tally = Tally()  # of the projections
         self._energies: list[tuple[float, Energy | None]] = []
         self._shifts: Shifts | None = None
         self._nodal: Nodal | None = None
         self._lock = threading.Lock()
+
+    @staticmethod
+    def for_options(system: System, options: Options) -> "Workspace":
+        goal = Effort.first(options.tolerance(system), options.method).precision.goal
+        return Workspace(system, options.backend, accuracy=max(goal, EPS))
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -107,7 +121,8 @@ class Workspace:
         with self._lock:
             if self._shifts is None:
                 inner = self.coordinates
-                self._shifts = Shifts(pencil_of(inner.system, self._backend), inner.to_user)
+                pencil = pencil_of(inner.system, self._backend)
+                self._shifts = Shifts(pencil, inner.to_user, self._accuracy)
             return self._shifts
 
     def energy(self, model: Passive, horizon: float, workers: int) -> Energy | None:

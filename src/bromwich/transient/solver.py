@@ -107,7 +107,7 @@ def solve(
         max_nodes=max_nodes,
     )
     system = as_system(system)
-    workspace = Workspace(system, options.backend)
+    workspace = Workspace.for_options(system, options)
     return solve_problem(workspace, options, as_data(system, x0, u), as_times(t))
 
 
@@ -133,8 +133,7 @@ class Solver:
 
     def __init__(self, system: System, window: tuple[float, float], **options: Any) -> None:
         self._window, self._options = as_window(window), as_options(**options)
-        self._workspace = Workspace(as_system(system), self._options.backend)
-        self._options.tolerance(system)  # a misshapen atol is named now, not at the first solve
+        self._workspace = Workspace.for_options(as_system(system), self._options)
 
     def solve(self, t: Any, *, x0: Any = None, u: Any = None) -> Solution:
         """Solve at times within the window.

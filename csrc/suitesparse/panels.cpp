@@ -1,0 +1,254 @@
+#include "panels.hpp"
+
+#include <numeric>
+
+namespace bromwich {
+namespace {
+
+// These only tune speed. Threads need so many entries each, and have to save this share of the
+// time.
+constexpr double kEntriesPerThread = 4e5, kLeastSaving = 0.2;
+constexpr int kMostSplits = 200;
+
+// y = (L D)^{-1} y. Most panels are so small that a BLAS call would cost more than the work. Wide
+// ones go four columns at a time, which keeps more of the memory's bandwidth busy.
+BROMWICH_VECTORIZED void forward(const Panels& L, const double* const* columns, bool is_ldl,
+                                 double* y, double* local) {
+  const Index* rows = L.rows.data();
+  for (const auto [first, width, height] : L.panels) {
+    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
+    const auto eliminate = [&](Index j, const double* column, Index end) {
+      const double divided = local[j] / column[j], pivot = is_ldl ? local[j] : divided;
+#pragma omp simd
+      for (Index i = j + 1; i < end; ++i) local[i] -= pivot * column[i];
+      local[j] = divided;
+      return pivot;
+    };
+    Index j = 0;
+    for (; j + 4 <= width; j += 4) {
+      const double* c[4];
+      double p[4];
+      for (Index k = 0; k < 4; ++k) {
+        c[k] = columns[first + j + k] - (j + k);
+        p[k] = eliminate(j + k, c[k], j + 4);
+      }
+      const Index end = height;
+#pragma omp simd
+      for (Index i = j + 4; i < end; ++i) {
+        local[i] -= (p[0] * c[0][i] + p[1] * c[1][i]) + (p[2] * c[2][i] + p[3] * c[3][i]);
+      }
+    }
+    for (; j < width; ++j) eliminate(j, columns[first + j] - j, height);
+    for (Index i = 0; i < height; ++i) y[rows[i]] = local[i];
+    rows += height;
+  }
+}
+
+// y = L^{-T} y
+BROMWICH_VECTORIZED void backward(const Panels& L, const double* const* columns, bool is_ldl,
+                                  double* y, double* local) {
+  const Index* rows = L.rows.data() + L.rows.size();
+  for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
+    const Index first = panel->first, height = panel->height;
+    rows -= height;
+    for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
+    const auto recover = [&](Index j, const double* column, Index end, double sum) {
+#pragma omp simd reduction(+ : sum)
+      for (Index i = j + 1; i < end; ++i) sum += column[i] * local[i];
+      y[first + j] = local[j] = is_ldl ? local[j] - sum : (local[j] - sum) / column[j];
+    };
+    Index j = panel->width;
+    for (; j >= 4; j -= 4) {
+      const double* c[4];
+      for (Index k = 0; k < 4; ++k) c[k] = columns[first + j - 4 + k] - (j - 4 + k);
+      double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+      for (Index i = j; i < height; ++i) {
+        s0 += c[0][i] * local[i];
+        s1 += c[1][i] * local[i];
+        s2 += c[2][i] * local[i];
+        s3 += c[3][i] * local[i];
+      }
+      const double sums[4] = {s0, s1, s2, s3};
+      for (Index k = 4; k-- > 0;) recover(j - 4 + k, c[k], j, sums[k]);
+    }
+    while (j-- > 0) recover(j, columns[first + j] - j, height, 0);
+  }
+}
+
+// Both sweeps, for L L^T. Each unknown is a cache line, so it is updated where it lies. Two columns
+// of a panel share each pass over its rows.
+BROMWICH_VECTORIZED void substitute(const Panels& L, const double* const* columns, Lanes* y) {
+  const Index* rows = L.rows.data();
+  for (const auto [first, width, height] : L.panels) {
+    for (Index j = 0; j < width; j += 2) {
+      const double* column = columns[first + j] - j;
+      Lanes pivot, second;
+      pivot.set(1 / column[j], y[first + j]);
+      y[first + j].set(1, pivot);
+      if (j + 1 == width) {
+        for (Index i = j + 1; i < height; ++i) y[rows[i]].subtract(column[i], pivot);
+        break;
+      }
+      const double* next = columns[first + j + 1] - (j + 1);
+      y[first + j + 1].subtract(column[j + 1], pivot);
+      second.set(1 / next[j + 1], y[first + j + 1]);
+      y[first + j + 1].set(1, second);
+      for (Index i = j + 2; i < height; ++i) {
+        const double one = column[i], other = next[i];
+        Lanes& target = y[rows[i]];
+        target.subtract(one, pivot);
+        target.subtract(other, second);
+      }
+    }
+    rows += height;
+  }
+  for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
+    const auto [first, width, height] = *panel;
+    rows -= height;
+    for (Index j = width - 1; j >= 0; j -= 2) {
+      const double* column = columns[first + j] - j;
+      Lanes sum, second;
+      sum.set(1, y[first + j]);
+      if (j == 0) {
+        for (Index i = 1; i < height; ++i) sum.subtract(column[i], y[rows[i]]);
+        y[first].set(1 / column[0], sum);
+        break;
+      }
+      const double* before = columns[first + j - 1] - (j - 1);
+      second.set(1, y[first + j - 1]);
+      for (Index i = j + 1; i < height; ++i) {
+        sum.subtract(column[i], y[rows[i]]);
+        second.subtract(before[i], y[rows[i]]);
+      }
+      y[first + j].set(1 / column[j], sum);
+      second.subtract(before[j], y[first + j]);
+      y[first + j - 1].set(1 / before[j - 1], second);
+    }
+  }
+}
+
+// The elimination tree of the panels, with the entries of each and of its subtree.
+struct Tree {
+  std::vector<Index> parents;  // -1 for a root
+  std::vector<std::vector<Index>> children;
+  std::vector<Index> roots;
+  std::vector<double> own, below;
+
+  Tree(const Panels& L, Size n) : children(L.panels.size()), below(L.panels.size()) {
+    std::vector<Index> holders(n);
+    for (Index p = 0; p < static_cast<Index>(L.panels.size()); ++p) {
+      std::fill_n(&holders[L.panels[p].first], L.panels[p].width, p);
+    }
+    const Index* rows = L.rows.data();
+    for (const auto [first, width, height] : L.panels) {
+      const Index p = holders[first], parent = height > width ? holders[rows[width]] : -1;
+      parents.push_back(parent);
+      own.push_back(width * (height - width / 2.0) + height);
+      below[p] += own[p];
+      (parent < 0 ? roots : children[parent]).push_back(p);
+      if (parent >= 0) below[parent] += below[p];
+      rows += height;
+    }
+  }
+};
+
+// The thread of each panel, or -1 for the top; nothing if no deal is worthwhile. The heaviest
+// subtree is split again and again, and each goes to the thread with the least work.
+std::vector<int> deal(const Tree& tree, int workers, double total) {
+  std::vector<Index> subtrees = tree.roots;
+  std::vector<std::pair<Index, int>> best, hands;
+  double top = 0, shortest = (1 - kLeastSaving) * total;
+  for (int split = 0; split < kMostSplits && !subtrees.empty() && top < shortest; ++split) {
+    std::stable_sort(subtrees.begin(), subtrees.end(),
+                     [&](Index a, Index b) { return tree.below[a] > tree.below[b]; });
+    std::vector<double> loads(workers);
+    hands.clear();
+    for (const Index root : subtrees) {
+      const auto idlest = std::min_element(loads.begin(), loads.end());
+      *idlest += tree.below[root];
+      hands.emplace_back(root, static_cast<int>(idlest - loads.begin()));
+    }
+    const double time = top + *std::max_element(loads.begin(), loads.end());
+    if (time < shortest) shortest = time, best = hands;
+    if (time < 1.02 * (top + (total - top) / workers)) break;
+    Index heaviest = subtrees.front();
+    for (; tree.children[heaviest].size() == 1; heaviest = tree.children[heaviest].front()) {
+      top += tree.own[heaviest];
+    }
+    top += tree.own[heaviest];
+    subtrees.erase(subtrees.begin());
+    subtrees.insert(subtrees.end(), tree.children[heaviest].begin(), tree.children[heaviest].end());
+  }
+  if (best.empty()) return {};
+  std::vector<int> owners(tree.parents.size(), -1);
+  for (const auto& [root, worker] : best) owners[root] = worker;
+  for (Size p = static_cast<Size>(owners.size()); p-- > 0;) {
+    if (owners[p] < 0 && tree.parents[p] >= 0) owners[p] = owners[tree.parents[p]];
+  }
+  return owners;
+}
+
+}  // namespace
+
+void Substitution::share_among(int workers) {
+  double total = 0;
+  for (const auto [first, width, height] : all_.panels) total += width * (height - width / 2.0);
+  workers = static_cast<int>(std::min<double>(workers, total / kEntriesPerThread));
+  if (workers < 2 || !parts_.empty()) return;
+  const Index n = static_cast<Index>(columns_.size());
+  const std::vector<int> owners = deal(Tree(all_, n), workers, total + all_.rows.size());
+  if (owners.empty()) return;
+
+  std::vector<Index> places(n, -1);  // among the shared unknowns
+  for (std::size_t p = 0; p < owners.size(); ++p) {
+    for (Index j = 0; owners[p] < 0 && j < all_.panels[p].width; ++j) {
+      places[all_.panels[p].first + j] = static_cast<Index>(shared_.size());
+      shared_.push_back(all_.panels[p].first + j);
+    }
+  }
+  parts_.resize(workers);
+  const Index* rows = all_.rows.data();
+  for (std::size_t p = 0; p < owners.size(); rows += all_.panels[p++].height) {
+    const auto [first, width, height] = all_.panels[p];
+    Panels& part = owners[p] < 0 ? top_ : parts_[owners[p]];
+    part.add(first, width, rows, height);
+    if (owners[p] < 0) continue;
+    const Index copy = n + owners[p] * static_cast<Index>(shared_.size());
+    for (auto row = part.rows.end() - height; row != part.rows.end(); ++row) {
+      if (places[*row] >= 0) *row = copy + places[*row];
+    }
+  }
+}
+
+void Substitution::solve(double* y, double* local) const {
+  const double* const* columns = columns_.data();
+  if (parts_.empty()) {
+    forward(all_, columns, is_ldl_, y, local);
+    return backward(all_, columns, is_ldl_, y, local);
+  }
+  // Callers that solve at the same time share the threads. The sums are the same on any number.
+  const std::unique_ptr<std::atomic<int>, void (*)(std::atomic<int>*)> leaving(
+      &callers_, [](std::atomic<int>* callers) { --*callers; });
+  const int parts = static_cast<int>(parts_.size()), threads = std::max(parts / ++callers_, 1);
+  const Size n = static_cast<Size>(columns_.size()), shared = static_cast<Size>(shared_.size());
+  const auto sweep_parts = [&](auto sweep) {
+    run_threads(threads, [&](int thread) {
+      const std::unique_ptr<double[]> own(new double[thread ? n : 0]);
+      for (int part = thread; part < parts; part += threads) {
+        sweep(parts_[part], columns, is_ldl_, y, thread ? own.get() : local);
+      }
+    });
+  };
+  std::fill(y + n, y + length(), 0.0);
+  sweep_parts(forward);
+  for (Size i = 0; i < parts * shared; ++i) y[shared_[i % shared]] += y[n + i];
+  forward(top_, columns, is_ldl_, y, local);
+  backward(top_, columns, is_ldl_, y, local);
+  for (Size i = 0; i < parts * shared; ++i) y[n + i] = y[shared_[i % shared]];
+  sweep_parts(backward);
+}
+
+void Substitution::solve(Lanes* y) const { substitute(all_, columns_.data(), y); }
+
+}  // namespace bromwich
