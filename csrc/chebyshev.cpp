@@ -20,6 +20,26 @@ BROMWICH_VECTORIZED void along_diagonals(const Recurrence::Diagonal* diagonals,
   for (Index l = 0; l < kRows; ++l) next[l] = sums[l];
 }
 
+// The sum of conj(entries[p]) x[columns[p]].
+template <class Entry, class T>
+T row_product(const Entry* entries, const Index* columns, Index count, const T* x) {
+  T sum = 0;
+  for (Index p = 0; p < count; ++p) sum += times(conjugate(entries[p]), x[columns[p]]);
+  return sum;
+}
+
+// With the real and imaginary parts of the entries summed apart, no step has to swap any.
+Complex row_product(const Complex* entries, const Index* columns, Index count, const Complex* x) {
+  using Pair = double __attribute__((vector_size(16), aligned(8), may_alias));
+  Pair re{}, im{};
+  for (Index p = 0; p < count; ++p) {
+    const Pair value = *reinterpret_cast<const Pair*>(x + columns[p]);
+    re += entries[p].real() * value;
+    im += entries[p].imag() * value;
+  }
+  return {re[0] + im[1], re[1] - im[0]};
+}
+
 }  // namespace
 
 Recurrence::Recurrence(const Matrix& adjoint, double damping)
@@ -68,11 +88,9 @@ void Recurrence::advance_groups(Index first, Index last, const T* older, const T
         }
       }
       for (Index i = row, end = row + std::min(kRows, n() - row); i < end; ++i) {
-        T sum = -damping_ * older[i];
-        for (Index p = starts[i]; p < starts[i + 1]; ++p) {
-          sum += times(conjugate(entries[p]), newer[columns[p]]);
-        }
-        next[i] = sum;
+        const Index p = starts[i];
+        next[i] =
+            row_product(entries + p, columns + p, starts[i + 1] - p, newer) - damping_ * older[i];
       }
     }
   });

@@ -25,7 +25,7 @@ LAYERS = [
     {"spectrum"},
     {"contours"},
     {"nodes"},
-    {"projection"},
+    {"frequency", "projection"},
     {"networks"},
     {"transient"},
     {"circuits"},

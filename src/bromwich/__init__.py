@@ -7,6 +7,7 @@ from bromwich.contours.contour import Contour
 from bromwich.distance.pointwise import structured_distance
 from bromwich.distance.radius import stability_radius
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
+from bromwich.frequency.transfer import transfer_function
 from bromwich.models.files.loading import load
 from bromwich.models.system import System
 from bromwich.parametric.common_contour import family_contour
@@ -17,7 +18,6 @@ from bromwich.parametric.region import SafeRegion, safe_region
 from bromwich.parametric.sweeps import sweep
 from bromwich.spectrum.index import index
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
-from bromwich.spectrum.transfer import transfer_function
 from bromwich.spectrum.wong import quasi_weierstrass
 from bromwich.transient.design import design_contour
 from bromwich.transient.solution import Solution

@@ -26,3 +26,19 @@ def test_each_of_two_close_poles_counts_once(offset, parts):
     )
     assert total.real == pytest.approx(np.exp(poles).sum().real, rel=1e-8)
     assert len(placed) == parts
+
+
+def test_poles_too_close_for_circles_get_a_band_of_their_own():
+    poles = -0.1 + 1j * (1e4 + 0.3 * np.arange(6))
+    enclosure = Enclosure(np.array([-0.1 + 1j]), poles, False)
+    placed = place_in_bands(enclosure, (1, 1), DEMAND, symmetric=True, poles=NONE, covered=NONE)
+    contours, poles = (
+        [r.contour for part in placed for r in part.rules()],
+        np.r_[poles, poles.conj()],
+    )
+    total = sum(
+        (c.weights * np.exp(c.nodes)) @ (1 / (c.nodes[:, None] - poles)).sum(axis=1)
+        for c in contours
+    )
+    assert total.real == pytest.approx(np.exp(poles).sum().real, rel=1e-8)
+    assert sum(len(c.nodes) for c in contours) < 500

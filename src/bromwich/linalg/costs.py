@@ -41,6 +41,14 @@ class Costs:
         """A complex factorization and a checked solve at each node."""
         return nodes * (2.2 * self._factorization + 5 * self._solve) / workers
 
+    def point_by_point(self, points: int, sources: int) -> float:
+        """A complex factorization at each point, and refined solves for so many sources."""
+        return points * (self.direct(1, 1) + sources * (10 * self._solve + _PER_CHECK))
+
+    def triangular(self, solves: int) -> float:
+        """A Schur form, and so many corrected solves with it."""
+        return self.dense() + solves * 40 * self._n**2 * _PER_DENSE_FLOP
+
     def krylov(self, steps: Any, nodes: int, is_complex: bool) -> Any:
         """An Arnoldi process with its checks, without the factorization."""
         large = steps * (self._solve + steps * self._n * _PER_VECTOR_ENTRY)
@@ -80,6 +88,18 @@ class Costs:
         krylov = (0 if kept else self._factorization) + self.krylov(solves, nodes, False)
         return cost < min(krylov + 8 * _PER_CHECK, self.direct(nodes, workers))
 
+    @staticmethod
+    def setting_out(entries: int) -> float:
+        """What any solve over contours takes, and that can be told without an ordering."""
+        return 4 * _PER_ORDERED_ENTRY * entries + 25 * _PER_CHECK
+
+    def shared(self, steps: float, shifts: int) -> float:
+        """A solve of so many steps, after soundings at all but one of so many shifts."""
+        is_complex, nodes = not self._pencil.is_real, int(4 * steps)
+        each = (3 if is_complex else 1) * self._factorization + self.krylov(30, 100, is_complex)
+        served = min(self.krylov(steps, nodes, is_complex), self.node_by_node(nodes, 1))
+        return self.setting_out(self._pencil.A.nnz) + shifts * each + served
+
     def solves_within(self, seconds: float) -> float:
         """How many real solves take that long."""
         return 1e9 * seconds / self._solve
@@ -90,4 +110,4 @@ class Costs:
 
     def dense(self) -> float:
         """A dense eigendecomposition, with the decoupling of a DAE before it."""
-        return 4.0 * self._n**3 + 300.0 * self._n**2
+        return (1 if self._pencil.is_real else 3) * (4.0 * self._n**3 + 300.0 * self._n**2)

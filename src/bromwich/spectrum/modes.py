@@ -45,7 +45,7 @@ def dense_modes(E: Array, A: Array, polish: bool, twin: int) -> Modes:
     """The modes, for a `twin` of 0. The others share no error with them: each is computed in units
     of its own, and then corrected by its residual. With `polish`, all are, and in extended
     precision."""
-    rows, columns = _units(len(A), twin)
+    rows, columns = twin_units(len(A), twin)
     S, T, J, N, index = _decoupled(rows[:, None] * E * columns, rows[:, None] * A * columns)
     S, T, slow = S * rows, columns[:, None] * T, len(J)
     rates, vectors = np.linalg.eig(J)
@@ -85,7 +85,8 @@ def _inverse_unless_defective(rates: Array, vectors: Array) -> Array | None:
     return None if parallel or close.sum() > len(suspects) else inverse
 
 
-def _units(n: int, twin: int) -> Array:
+def twin_units(n: int, twin: int) -> Array:
+    """Two rows of factors, under which every rounding differs from that of the other twins."""
     if not twin:
         return np.ones((2, n))
     # Multiples of the golden ratio spread over [1, 2) without a random generator.
@@ -168,7 +169,7 @@ def is_connected(A: Sparse) -> bool:
 def block_modes(E: Sparse, A: Sparse, blocks: list[Array], twin: int) -> Modes:
     """As `dense_modes`, block by block. Raises `LinAlgError` unless each block is an ODE."""
     n = A.shape[0]
-    rows, columns = _units(n, twin)
+    rows, columns = twin_units(n, twin)
     rates = np.empty(n, complex)
     entries = []
     for members in blocks:

@@ -10,6 +10,7 @@ from bromwich.errors import AccuracyError
 from bromwich.transient import routes
 from bromwich.transient.cancellation import loads_of
 from bromwich.transient.effort import Effort
+from bromwich.transient.exponential import exponential_attempt
 from bromwich.transient.forcing import Load
 from bromwich.transient.integration import integrate
 from bromwich.transient.networks import network_attempt
@@ -37,8 +38,9 @@ def solve_to_tolerance(
     sources = cache(partial(problem.workspace.sources, drive))  # a network may not need them
     outcome = Outcome(problem.tolerance, margin, PeakSearch(problem, sources, times, attempt))
     effort = first or Effort.first(problem.tolerance, problem.options.method, margin)
-    shared = network_attempt(problem, drive, times, effort)
-    if shared is not None and outcome.is_final(outcome.take(shared, np.arange(len(times)))):
+    whole = network_attempt(problem, drive, times, effort)
+    whole = whole or exponential_attempt(problem, sources, times, effort)
+    if whole is not None and outcome.is_final(outcome.take(whole, np.arange(len(times)))):
         return outcome.closed()
     loads, start = loads_of(sources(), times), None
     if times[0] == 0 and (start := _start_at_rest(problem, drive, effort)) is not None:

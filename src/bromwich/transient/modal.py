@@ -26,7 +26,10 @@ from bromwich.transient.sums import Sums
 # For so many decompositions, the factor on the first one's largest difference from the others. One
 # difference is below a tenth of the error in a few cases of a hundred; three seldom all fall short.
 FEWEST_TWINS, MOST_TWINS = 2, 4
-_TWIN_SAFETY = {FEWEST_TWINS: 10.0, MOST_TWINS: 4.0}
+TWIN_SAFETY = {FEWEST_TWINS: 10.0, MOST_TWINS: 4.0}
+# Two can agree by chance. If their difference is within this factor of the tolerance, more are
+# asked.
+CLOSE_CALL = 300.0
 # A term is rounded in its two eigenvectors, in its response and in the sum, by up to an eps each.
 _ROUNDINGS = 4.0
 _PRECISE = min(2 * float(np.finfo(np.longdouble).eps) / EPS, 1.0)
@@ -142,7 +145,7 @@ class ModalSums:
         largest = np.maximum(self._differences[rows], sums.gauge.sizes(differences))
         self._differences[rows] = largest
         rounding = _ROUNDINGS * EPS * sums.gross[rows]
-        sums.errors["modes"][rows] = _TWIN_SAFETY[twins] * largest + rounding
+        sums.errors["modes"][rows] = TWIN_SAFETY[twins] * largest + rounding
 
 
 def _respond(

@@ -164,7 +164,9 @@ class Ledger:
         self.nodes = 0
         self.enclosures: list[KnownEnclosure] = []
         self.space: Space | None = None  # of the latest projection
-        self.seconds = dict.fromkeys(("enclosure", "quadrature", "dense", "projection"), 0.0)
+        self.seconds = dict.fromkeys(
+            ("enclosure", "quadrature", "dense", "projection", "exponential"), 0.0
+        )
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:

@@ -15,6 +15,7 @@ from bromwich.nodes.selection import node_solvers
 from bromwich.projection.passivity import passive_form
 from bromwich.spectrum.coordinates import symmetric_structure
 from bromwich.spectrum.numerical_range import explicit_range, numerical_range
+from bromwich.spectrum.search import MARGIN
 from bromwich.transient import modal
 from bromwich.transient.effort import Effort
 from bromwich.transient.forcing import Load
@@ -24,10 +25,6 @@ from bromwich.transient.problem import Drive, Problem
 from bromwich.transient.sums import Sums
 from bromwich.transient.windows import lag_range
 
-# Two decompositions can agree by chance. If their difference is within this factor of the
-# tolerance, more are asked.
-_CLOSE_CALL = 300.0
-
 # All of these only tune speed.
 _ALWAYS_DENSE = 128
 _ALWAYS_DENSE_IF_FULL = 400
@@ -35,7 +32,8 @@ _MOST_MODAL_WORK = 3e6
 _QUICK_DENSE = 700
 LARGEST_DENSE = 2000
 _SEARCH_PER_NODE = 2e5  # nanoseconds, like the other costs
-_QUICK_TIME = 6e10
+_QUICK_TIME, _PER_TERM, _PER_STATE_ENTRY = 6e10, 3000, 10
+_SEARCH_SHIFTS = 6
 # Up to so many turns and states, contours take all modes sooner than a basis takes enough.
 _FEW_TURNS, _FEW_TURNS_ON_STATES, _CHEAP_STRUCTURE = 150, 6000, 20_000
 _QUICK_SEARCH = 4000  # states
@@ -63,6 +61,45 @@ def suitable_network(
     explicit = explicit_range(system) if system.E.nnz == problem.gauge.n else None
     is_mild = explicit is not None and explicit.radius * times[-1] < _FEW_PRODUCTS**2
     return None if is_mild else network_form(system)
+
+
+def may_exponentiate(problem: Problem, effort: Effort) -> bool:
+    """Whether the system is an explicit ODE, and the exponential route is allowed.
+
+    A series that is cut off loses the small amounts of a positive system, in every twin alike.
+    """
+    if not _is_unforced(problem, effort) or not effort.dense:
+        return False
+    if given_blocks(problem.workspace.system) and problem.gauge.n > _ALWAYS_DENSE:
+        return False
+    system = problem.system
+    if system.E.nnz != problem.gauge.n or not system.E.diagonal().all():
+        return False
+    return not _is_positive(system) and not modal.falls_apart(system)
+
+
+def is_full_or_small(problem: Problem) -> bool:
+    n = problem.gauge.n
+    return n <= _ALWAYS_DENSE or (n <= LARGEST_DENSE and 10 * problem.system.A.nnz > n * n)
+
+
+def series_pays(problem: Problem, times: Array, may_diffuse: bool, products: float) -> bool:
+    """Whether so many products with A beat modes, a factorization with its solves, and
+    Chebyshev's polynomials, which suit diffusion."""
+    system, n = problem.system, problem.gauge.n
+    each = (system.A.nnz + 4 * n) * (1.0 if problem.gauge.is_real else 1.6) + _PER_TERM
+    work = 1.5 * (products * each + _PER_STATE_ENTRY * len(times) * n)
+    if n <= _ALWAYS_DENSE or work > _QUICK_TIME * 10:
+        return False
+    if may_diffuse and (bounds := explicit_range(system)) and bounds.ellipse(1 / times[-1]):
+        return False
+    if work < 2 * Costs.setting_out(system.A.nnz):
+        return True
+    bounds, costs = explicit_range(system), Costs(pencil_of(system))
+    height = 0.0 if bounds is None else min(bounds.height, bounds.radius) * times[-1]
+    is_proved = bounds is not None and bounds.abscissa * times[-1] <= MARGIN
+    contours = costs.shared(25 + 0.8 * height, 1 if is_proved else _SEARCH_SHIFTS)
+    return work < min(contours, costs.dense() if n <= LARGEST_DENSE else np.inf)
 
 
 def turns_to_beat(problem: Problem, loads: Sequence[Load], times: Array, effort: Effort) -> float:
@@ -155,7 +192,7 @@ def dense_attempt(
         sums = problem.new_sums(len(times))
         summed = modal.ModalSums(loads, times, to_user, sums, workers)
         summed.add(twins)
-        doubt = _CLOSE_CALL * tolerance.judged(sums.errors["modes"])
+        doubt = modal.CLOSE_CALL * tolerance.judged(sums.errors["modes"])
         is_doubtful = (doubt > tolerance.allowed(sums)).any(axis=1)
         # The feedthrough is still to come, and may cancel much of an output.
         is_doubtful |= tolerance.on_outputs and problem.workspace.system.D.any()
@@ -213,10 +250,9 @@ def too_many_nodes(problem: Problem, plan: Plan) -> str:
 def _is_positive(system: System) -> bool:
     """Whether each unknown only feeds the others, as amounts and probabilities do."""
     E, A = system.E, system.A
-    is_off_diagonal = A.indices != np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
     is_real = E.dtype.kind != "c" and A.dtype.kind != "c"
     is_lumped = is_real and E.nnz == A.shape[0] and (E.diagonal() > 0).all()
-    return bool(is_lumped and (A.data[is_off_diagonal] > 0).all())
+    return bool(is_lumped and np.count_nonzero(A.data < 0) == np.count_nonzero(A.diagonal() < 0))
 
 
 def _plan(problem: Problem, loads: Sequence[Load], effort: Effort, limits: Limits) -> Plan:

@@ -1,16 +1,19 @@
 """The transfer function."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from bromwich._arguments import Array, as_array, to_dense
 from bromwich.errors import AccuracyError, InputError
+from bromwich.frequency.shared import by_shared_solves
+from bromwich.frequency.triangular import by_triangle, triangle_pays
 from bromwich.linalg.backends import as_backend
 from bromwich.linalg.pencil import Breakdown, Factorization, Pencil, pencil_of
 from bromwich.linalg.scaling import balanced
 from bromwich.models.system import System, as_system
-from bromwich.parallel import as_progress, as_workers, progress_bar, thread_map
+from bromwich.parallel import as_progress, as_workers, progress_bar, serial_blas, thread_map
 
 _TOLERANCE = 1e-8
 
@@ -23,9 +26,11 @@ def transfer_function(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Array:
-    """``H(z) = C (zE - A)^{-1} B + D``, with one sparse LU for each z.
+    """``H(z) = C (zE - A)^{-1} B + D``, to an estimated relative error of 1e-8.
 
-    Each solve is refined until its estimated relative error is below 1e-8.
+    Many points share one Schur form, or a few factorizations, where each entry of H can be shown
+    to reach that error. Any other point gets a sparse LU, and a solve that is refined until the
+    state has reached it.
 
     Parameters
     ----------
@@ -63,13 +68,27 @@ def transfer_function(
     workers, progress = as_workers(workers), as_progress(progress)
     B, C = system.B, system.C
     values = np.empty((*system.D.shape, len(points)), complex)
-    with progress_bar(progress, len(points), "point") as advance:
+    points, is_open = points.astype(complex), np.ones(len(points), bool)
+    with progress_bar(progress, len(points), "point") as advance, serial_blas:
+        if triangle_pays(system, pencil, len(points)):
+            pieces = by_triangle(system, pencil, points, workers)
+        else:
+            pieces = by_shared_solves(
+                system, pencil, points, pencil.layout.threads_that_fit(workers)
+            )
+        with suppress(MemoryError):  # one LU at a time takes less
+            for places, responses in pieces:
+                values[:, :, places], is_open[places] = responses + system.D[..., None], False
+                advance(len(places))
 
         def evaluate(j: int) -> None:
             values[:, :, j] = _response(pencil, B, C, complex(points[j])) + system.D
             advance(1)
 
-        thread_map(evaluate, range(len(points)), pencil.layout.threads_that_fit(workers))
+        if is_open.any():
+            thread_map(
+                evaluate, np.flatnonzero(is_open).tolist(), pencil.layout.threads_that_fit(workers)
+            )
     return values
 
 

@@ -1,0 +1,1 @@
+"""The transfer function at many points."""

@@ -1,0 +1,158 @@
+"""The exponential route, for an explicit ODE that is small and evenly sampled, or not stiff.
+
+Contours would need a factorization there, which a graph of spins fills completely, and modes an
+eigendecomposition. The error estimate is the difference from twins, as on the dense route.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.ndimage import maximum_filter1d
+
+from bromwich._arguments import EPS, Array
+from bromwich.parallel import thread_map
+from bromwich.signals.generator import Generator, knots_of
+from bromwich.signals.signal import Signal
+from bromwich.transient import routes
+from bromwich.transient.effort import Effort
+from bromwich.transient.flows import Flow, Run, series_length
+from bromwich.transient.modal import CLOSE_CALL, FEWEST_TWINS, MOST_TWINS, TWIN_SAFETY
+from bromwich.transient.outcome import Attempt
+from bromwich.transient.problem import Problem
+from bromwich.transient.sources import Source
+from bromwich.transient.sums import SKETCH_SAFETY, Sums
+
+# Knots within so many eps of the last are taken as even. Their error then counts as a drift.
+_EVEN = 4.0
+# These only tune speed. A series may turn through so many radians, and its terms grow by e to that.
+_MOST_TURNS = 8.0
+_FEWEST_KNOTS, _MOST_MODES, _MOST_SOURCES = 30, 200, 32
+_THREADED_SIZE, _THREADED_ENTRIES = 100, 5000
+
+_Way = Callable[[int], Iterator[Run]]
+
+
+def exponential_attempt(
+    problem: Problem, sources_of: Callable[[], Sequence[Source]], times: Array, effort: Effort
+) -> Attempt | None:
+    """None where it does not apply, or another route would be faster."""
+    if not times[-1] or not routes.may_exponentiate(problem, effort):
+        return None
+    with problem.ledger.timed("exponential"):
+        is_dense = routes.is_full_or_small(problem) and len(times) >= _FEWEST_KNOTS
+        masses, A = problem.system.E.diagonal(), problem.system.A
+        if is_dense:
+            J = A.toarray() / masses[:, None]
+        else:
+            J = sp.csc_array((A.data / masses[A.indices], A.indices, A.indptr), A.shape)
+        centre, radius = _disc_round(J)
+        # Rounding in J moves the solution by about this share of itself.
+        drift = EPS * (abs(centre) + radius) * times[-1]
+        rtol = effort.margin * (problem.tolerance.rtol or 1e-8)
+        if not 10 * drift < rtol:
+            return None
+        turns = float(np.clip(np.log(rtol / (CLOSE_CALL * (drift + EPS))), 1, _MOST_TURNS))
+        pays = partial(routes.series_pays, problem, times, -centre.real > radius / 2)
+        if not is_dense and not pays(_products(radius * times[-1], 1, turns)):
+            return None
+        sources = sources_of()
+        signals = [source.signal for source in sources]
+        if not _have_a_generator(signals):
+            return None
+        knots = knots_of(signals, times)
+        G = np.array([source.vector / masses for source in sources]).T
+        generator = Generator.of(signals, knots, problem.gauge.is_real)
+        fastest = np.abs(generator.rates).sum(axis=1).max(initial=0.0)
+        way: _Way
+        if is_dense := is_dense and _are_even(knots):
+            way, is_large = Flow(J, G, generator, knots).by_powers, len(J) > _THREADED_SIZE
+        else:
+            speed = max(radius, fastest + abs(centre) * bool(len(generator.rates)), 1 / times[-1])
+            if not pays(_products(speed * times[-1], generator.is_break.sum(), turns)):
+                return None
+            way = partial(
+                Flow(sp.csr_array(J), G, generator, knots).by_series, centre, speed, turns
+            )
+            is_large = A.nnz > _THREADED_ENTRIES
+        workers = problem.options.workers if is_large else 1
+        sums = _compared_sums(problem, way, np.searchsorted(knots, times), workers)
+        phases = (abs(centre) + radius + fastest) * times + _EVEN * is_dense * len(knots)
+        sums.errors["rounding"][:] += EPS * phases[:, None] * _largest_of_late(sums.gross)
+        if not is_dense:  # a series stops short of an output that is many couplings away
+            reach = np.outer((times > 0) * sums.gross[:, 0], problem.gauge.gains())
+            sums.errors["truncation"][:, 1:] += EPS / 4 * reach
+        return Attempt(effort, routes.with_feedthrough(problem, sums, times), is_dense=is_dense)
+
+
+def _have_a_generator(signals: Sequence[Signal]) -> bool:
+    """Whether they solve a small ODE."""
+    if not 0 < len(signals) <= _MOST_SOURCES or any(signal._transforms for signal in signals):
+        return False
+    return sum(len(signal._modes) for signal in signals) <= _MOST_MODES
+
+
+def _products(angle: float, stretches: int, turns: float) -> float:
+    """Those with J that series take over an angle, if they have to start afresh so often."""
+    each = angle / stretches
+    parts = np.ceil(each / turns) or 1
+    return float(stretches * parts * series_length(each / parts))
+
+
+def _disc_round(J: Any) -> tuple[complex, float]:
+    """The middle of the diagonal, and a bound on the 2-norm of J less that."""
+    diagonal, sizes = J.diagonal(), abs(J)
+    centre = (diagonal.real.min() + diagonal.real.max()) / 2
+    if diagonal.dtype.kind == "c":
+        centre = centre + 0.5j * (diagonal.imag.min() + diagonal.imag.max())
+    change = np.abs(diagonal - centre) - np.abs(diagonal)
+    rows, columns = ((M @ np.ones(len(change)) + change).max() for M in (sizes, sizes.T))
+    return centre, float(np.sqrt(max(rows, 0)) * np.sqrt(max(columns, 0)))
+
+
+def _are_even(knots: Array) -> bool:
+    even = np.linspace(0, knots[-1], len(knots))
+    return bool((np.abs(knots - even) <= _EVEN * EPS * knots[-1]).all())
+
+
+def _compared_sums(problem: Problem, way: _Way, wanted: Array, workers: int) -> Sums:
+    """At the `wanted` knots, with more twins if two leave a close call."""
+    gauge, tolerance, to_user = (
+        problem.gauge,
+        problem.tolerance,
+        problem.workspace.coordinates.to_user,
+    )
+    sums = problem.new_sums(len(wanted))
+
+    def readings(twin: int) -> Array:
+        result = np.zeros_like(sums.readings) if twin else sums.readings
+        for first, states, spread in way(twin):
+            rows = np.arange(*np.searchsorted(wanted, [first, first + len(states)]))
+            states = to_user.state(states[wanted[rows] - first])
+            if twin:
+                result[rows] = gauge.read(states)
+            else:
+                sums.gross[rows] = sums.add_states(rows, states)
+                sums.errors["rounding"][rows] = EPS * (2 + spread) * sums.gross[rows]
+        return result
+
+    twins = thread_map(readings, range(FEWEST_TWINS), workers)
+    while True:
+        differences = np.max([gauge.sizes(twin - twins[0]) for twin in twins[1:]], axis=0)
+        differences[:, 0] /= 1 if gauge.is_exact else SKETCH_SAFETY
+        sums.errors["modes"][:] = TWIN_SAFETY[len(twins)] * _largest_of_late(differences)
+        doubt = CLOSE_CALL * tolerance.judged(sums.errors["modes"])
+        is_doubtful = (doubt > tolerance.allowed(sums)).any()
+        is_doubtful |= tolerance.on_outputs and problem.workspace.system.D.any()
+        if len(twins) == MOST_TWINS or not is_doubtful:
+            return sums
+        twins += thread_map(readings, range(FEWEST_TWINS, MOST_TWINS), workers)
+
+
+def _largest_of_late(errors: Array) -> Array:
+    """Over the times before each. One draw of an error passes through zero where another would
+    not, but a flow carries no error backwards."""
+    reach = 1 + len(errors) // 40
+    return maximum_filter1d(errors, 2 * reach + 1, axis=0, mode="nearest", origin=reach)

@@ -1,0 +1,142 @@
+"""The flow of ``x' = J x + G u`` from knot to knot, by the matrix exponential.
+
+Both ways are exact up to rounding, and need no eigenvalue. A twin repeats the work with other
+roundings and another truncation, since units can magnify one that is below rounding in the norm.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from bromwich import _core
+from bromwich._arguments import EPS, Array, Sparse
+from bromwich.linalg.arnoldi import row_norms, stable_norm
+from bromwich.parallel import checkpoint
+from bromwich.signals.generator import Generator
+from bromwich.spectrum.modes import twin_units
+
+_CHUNK_ENTRIES = 2_000_000  # tunes memory
+
+# For a run of knots: the first, the states, and how many times larger than those their terms were.
+Run = tuple[int, Array, float]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """G has a column for each signal of the generator."""
+
+    J: Any
+    G: Array
+    generator: Generator
+    knots: Array
+
+    def by_powers(self, twin: int) -> Iterator[Run]:
+        """For a dense J and even knots: one exponential, and its powers."""
+        n, generator, step = len(self.J), self.generator, self.knots[-1] / (len(self.knots) - 1)
+        units = twin_units(n, twin)[0]
+        G = self.G * units[:, None]
+        sizes = np.abs(G).max(axis=0)
+        # Each link of a chain counts in units of the step, so that its entry is one.
+        corner = np.zeros((len(generator.chain), n))
+        joined = np.block(
+            [
+                [step * units[:, None] * self.J / units, G / sizes @ generator.readout.T],
+                [corner, step * generator.rates + generator.chain],
+            ]
+        )
+        # SciPy's shortcut for triangular matrices fails on nearly equal diagonal entries.
+        joined[[0, -1], [-1, 0]] += 1e-100
+        parts = 2 * twin + 1  # odd, since the exponential halves its argument itself
+        flow = np.linalg.matrix_power(scipy.linalg.expm(joined / parts), parts)[:n]
+        starts = generator.starts[:-1] * (step ** (generator.orders + 1) * sizes[generator.owners])
+        forces = (generator.kicks @ G.T).astype(np.result_type(flow, generator.kicks))
+        forces[1:] += starts @ flow[:, n:].T
+        yield 0, _recurrence(np.ascontiguousarray(flow[:, :n].T), forces) / units, 1.0
+
+    def by_series(self, centre: complex, speed: float, turns: float, twin: int) -> Iterator[Run]:
+        """For a sparse J: Taylor series about the `centre`, each through so many `turns` at most.
+        The `speed` bounds how far J and the signals' rates are from it. One series serves all the
+        knots inside it."""
+        n, generator, knots = len(self.G), self.generator, self.knots
+        speed *= (scale := twin_units(1, twin)[0, 0])
+        product = _core.Recurrence(_core.Matrix(self._adjoint(centre, speed)), 0.0)
+        dtype = np.result_type(self.J.dtype, self.G, generator.starts)
+        # A polynomial holds the terms back by its order.
+        extra = int(generator.orders.max(initial=-1)) + 1 + 2 * twin
+        powers = np.zeros(
+            (series_length(scale * turns) + extra + 1, n + len(generator.chain)), dtype
+        )
+        x = self.G @ generator.kicks[0]
+        yield 0, x[None], 1.0
+        most = max(_CHUNK_ENTRIES // n, 1)
+        for first, last in self._smooth_stretches():
+            powers[1], done = np.r_[x, generator.starts[first]], first + 1
+            parts = int(np.ceil((knots[last] - knots[first]) * speed / (scale * turns)))
+            edges = np.linspace(knots[first], knots[last], parts + 1)
+            for start, end in pairwise(edges):
+                checkpoint()
+                terms = powers[1 : series_length(speed * (end - start)) + extra + 1]
+                _core.chebyshev_steps(product, powers[: len(terms) + 1], 1)
+                weights = _weights(centre, speed, np.array([end - start]), len(terms))[0]
+                reached, norms = weights @ terms, row_norms(terms[:, :n])
+                gross = max(np.exp(-centre.real * (end - start)), 1) * (np.abs(weights) @ norms)
+                spread = float(gross / max(stable_norm(reached[:n]), norms[0], 1e-300))
+                stop = min(int(np.searchsorted(knots, end, "right")), last)
+                for head in range(done, stop, most):
+                    lags = knots[head : min(head + most, stop)] - start
+                    yield head, _weights(centre, speed, lags, len(terms)) @ terms[:, :n], spread
+                powers[1], done = reached, stop
+            x = reached[:n] + self.G @ generator.kicks[last]
+            yield last, x[None], spread
+
+    def _smooth_stretches(self) -> Iterator[tuple[int, int]]:
+        return pairwise(np.flatnonzero(np.r_[True, self.generator.is_break[1:-1], True]).tolist())
+
+    def _adjoint(self, centre: complex, speed: float) -> Sparse:
+        """That of ``(K - centre) / speed``, where K moves the state and the signals together."""
+        K, generator = self.J, self.generator
+        if len(generator.chain):
+            driven = sp.csr_array(self.G) @ sp.csr_array(generator.readout.T)
+            own = sp.csr_array(generator.rates + generator.chain)
+            K = sp.block_array([[K, driven], [None, own]], format="csr")
+        adjoint = (K - centre * sp.eye_array(K.shape[0], format="csr")).T
+        adjoint.data = adjoint.data.conj() * (1 / speed)
+        adjoint.sum_duplicates()
+        return adjoint
+
+
+def series_length(turns: float) -> int:
+    """The terms of the series of ``exp(turns)`` that are above rounding."""
+    count, term = 1, 1.0
+    while term > EPS / 4:
+        term, count = term * turns / count, count + 1
+    return count
+
+
+def _weights(centre: complex, speed: float, lags: Array, count: int) -> Array:
+    """``exp(centre lag) (speed lag)^k / k!``, with a row for each lag."""
+    factors = np.c_[np.exp(centre * lags), speed * lags[:, None] / np.arange(1, count)]
+    return np.cumprod(factors, axis=1)
+
+
+def _recurrence(flow: Array, forces: Array) -> Array:
+    """The rows ``x[k] = x[k - 1] @ flow + forces[k]``. Many runs go side by side, as products of
+    matrices: first from rest, and again once their starts are known."""
+    count, n = forces.shape
+    length = 2 ** int(np.log2(count) / 2)
+    runs = np.zeros((-(-count // length), length, n), forces.dtype)
+    runs.reshape(-1, n)[:count] = forces
+    ends, leap = runs[:, 0], np.linalg.matrix_power(flow, length)
+    for k in range(1, length):
+        ends = ends @ flow + runs[:, k]
+    x = np.zeros_like(ends)
+    for run in range(1, len(runs)):
+        x[run] = x[run - 1] @ leap + ends[run - 1]
+    for k in range(length):
+        x = runs[:, k] = x @ flow + runs[:, k]
+    return runs.reshape(-1, n)[:count]

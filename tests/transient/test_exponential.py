@@ -1,0 +1,124 @@
+"""The exponential route, against `expm`, `lsim` and the contours."""
+
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.sparse as sp
+import scipy.special
+from exact import by_expm, relative_error
+from known_forms import random_matrix, wild_scales
+
+import bromwich as bw
+from bromwich import signals
+
+EVEN = np.linspace(0, 4, 41)
+
+
+def took_the_route(solution):
+    return not solution.contours and not solution.stats.seconds["dense"]
+
+
+def stable(rng, n, field=float):
+    A = random_matrix(rng, n, field) / np.sqrt(n)
+    return A - (np.linalg.eigvals(A).real.max() + 0.1) * np.eye(n)
+
+
+def hypercube(rng, bits, field):
+    """Couplings that no ordering keeps sparse, as between spins."""
+    index = np.arange(2**bits)
+    flips = sum(
+        sp.csr_array((rng.uniform(0.5, 1, len(index)), (index, index ^ 1 << j)))
+        for j in range(bits)
+    )
+    if field is complex:
+        return -1j * (flips + flips.T + sp.diags_array(rng.uniform(5, 9, len(index))))
+    return flips - flips.T - 0.1 * sp.eye_array(len(index))
+
+
+def inputs(rng):
+    samples = rng.standard_normal(5)
+    return [
+        1,
+        signals.step(1.5),
+        signals.impulse() + 2 * signals.impulse(2.5),
+        signals.polynomial([1, -2, 0.5]),
+        signals.sine(3, 0.4) + signals.exponential(-2),
+        signals.exponential(-0.5 + 2j),
+        1j * signals.impulse(1),
+        signals.sampled(np.arange(5), samples),
+        signals.sampled(np.arange(5), samples, "zero"),
+    ]
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("seed", range(18))
+def test_any_input_against_the_contours(seed, is_sparse):
+    rng, field = np.random.default_rng(seed), (float, complex)[seed // 9]
+    A = hypercube(rng, 9, field) if is_sparse else stable(rng, (2, 7, 30)[seed % 3], field)
+    n, u = A.shape[0], inputs(rng)[seed % 9]
+    masses = sp.diags_array(rng.uniform(1, 2, n))
+    C = rng.standard_normal((2, n)) * (1j if seed % 4 == 0 else 1)
+    system = bw.System(masses @ A, rng.standard_normal(n), C, E=masses)
+    options = {"x0": rng.standard_normal(n) * (seed % 2), "u": u}
+    options["error_on"] = "outputs" if seed % 5 == 0 else "states"
+    solution = bw.solve(system, EVEN, **options)
+    other = bw.solve(system, EVEN[4::9], method="shared", rtol=1e-10, **options)
+    assert took_the_route(solution)
+    assert solution.x.dtype == other.x.dtype
+    errors = np.linalg.norm(solution.x[:, 4::9] - other.x, axis=0)
+    assert (errors <= 1e-9 * np.linalg.norm(other.x, axis=0).max()).all()
+    np.testing.assert_allclose(solution.y[:, 4::9], other.y, atol=1e-9 * abs(other.y).max())
+
+
+@pytest.mark.parametrize("n", [1, 4, 120])
+def test_a_record_as_lsim_takes_it(n):
+    rng, t = np.random.default_rng(n), np.linspace(0, 20, 300)
+    model = stable(rng, n), rng.standard_normal((n, 1)), rng.standard_normal((1, n)), [[0.5]]
+    u = rng.standard_normal(len(t))
+    solution = bw.solve(bw.System(*model), t, u=signals.sampled(t, u))
+    np.testing.assert_allclose(solution.y[0], scipy.signal.lsim(model, u, t)[1], atol=1e-11)
+
+
+@pytest.mark.parametrize("times", [[0.3], [0, 1e-9, 0.37, 2.0], np.linspace(0, 3, 7)])
+def test_spins_need_no_factorization(times):
+    rng = np.random.default_rng(0)
+    A, x0 = hypercube(rng, 9, complex), np.eye(512)[0]
+    solution = bw.solve(bw.System(A), times, x0=x0, rtol=1e-10)
+    energies, modes = np.linalg.eigh(1j * A.toarray())
+    exact = modes @ (np.exp(-1j * np.outer(energies, times)) * modes[:1].conj().T)
+    assert took_the_route(solution) and not solution.stats.factorizations
+    assert relative_error(solution.x, exact) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_estimate_holds_for_defective_models_in_any_units(seed):
+    rng, n = np.random.default_rng(seed), 6
+    J = np.triu(10.0 ** (seed % 3) * rng.standard_normal((n, n)), 1) - np.eye(n)
+    units, x0 = np.exp2(np.round(np.log2(wild_scales(rng, n)))), rng.standard_normal(n)
+    powers = [np.linalg.matrix_power(J + np.eye(n), k) @ x0 for k in range(n)]
+    weights = np.exp(-EVEN) * EVEN ** np.arange(n)[:, None] / np.cumprod([1, *range(1, n)])[:, None]
+    exact = units[:, None] * (np.transpose(powers) @ weights)
+    solution = bw.solve(bw.System(units[:, None] * J / units), EVEN, x0=units * x0, atol=0)
+    errors, sizes = (np.linalg.norm(x, axis=0) for x in (solution.x - exact, exact))
+    assert (errors <= 1e-8 * sizes).all()
+    assert (errors <= solution.error + 1e-14 * sizes).all()
+
+
+def test_a_state_that_has_decayed_keeps_its_digits():
+    A, x0 = np.array([[-30.0, 5], [-5, -30]]), np.array([1.0, 2])
+    solution = bw.solve(bw.System(A), EVEN, x0=x0, atol=0)
+    assert relative_error(solution.x, by_expm(A, EVEN, x0)) < 1e-8
+
+
+def test_an_output_that_the_series_does_not_reach():
+    n, site = 3000, 30
+    hopping = sp.diags_array([-1j, -1j], offsets=[-1, 1], shape=(n, n))
+    system = bw.System(hopping, C=np.eye(1, n, n // 2 + site))
+    solution = bw.solve(system, 0.5, x0=np.eye(1, n, n // 2)[0])
+    exact = (-1j) ** site * scipy.special.jv(site, 1.0)
+    assert abs(solution.y.item() - exact) <= solution.output_error.item()
+
+
+def test_overflow_is_refused():
+    with pytest.raises(bw.AccuracyError, match="overflow|grow"):
+        bw.solve(bw.System([[200.0, 1], [-1, 200]]), EVEN, x0=[1, 0])
