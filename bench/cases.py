@@ -24,6 +24,7 @@ class Case:
     reference: Callable = pade
     rtol: float = 1e-8
     favourite: str = "ida"  # the peer that runs first, so that the others can be stopped early
+    sdirk_steps: int = 0  # the fewest of 5, 10, 20, ... that reach rtol, for a diffusive model
 
 
 def model_path(file):

@@ -31,3 +31,23 @@ def timed(benchmark, request):
         return timing
 
     return run
+
+
+@pytest.fixture
+def entered(benchmark, timed):
+    """Times one solver on a piece of work, for a table that sets bromwich beside its peers.
+
+    ``judge(result)`` is the error, and bromwich has to keep it within `rtol`.
+    """
+
+    def run(work, solver, prepare, *arguments, judge=None, rtol=None, limit=300.0):
+        timing = timed(prepare, *arguments, limit=limit)
+        benchmark.extra_info.update(work=work, solver=solver)
+        is_ours = solver == "bromwich"
+        assert timing.status == "finished" or (timing.status == "stopped" and not is_ours), timing
+        if judge and timing.status == "finished":
+            benchmark.extra_info["error"] = error = judge(timing.result)
+            assert error <= rtol or not is_ours
+        return timing
+
+    return run

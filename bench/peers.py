@@ -7,12 +7,14 @@ which their error test asks what bromwich promises: an error of ``rtol ||x||`` i
 
 import contextlib
 import importlib.util
+from collections import deque
 from functools import partial
 
 import numpy as np
 import scipy.integrate
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
+from pardiso import is_definite, require_pardiso, sdirk
 from timing import InapplicableError
 
 import bromwich as bw
@@ -32,6 +34,7 @@ def ida(case, problem, size):
     masses, couplings = both.data.real.copy(), both.data.imag.copy()
     differential = differential_unknowns(problem)
     start, slope = _consistent_start(problem)
+    kinks = [*(term.delay for term in problem.terms), problem.times[-1]]
 
     def residual(t, x, rate, out):
         out[:] = E @ rate - A @ x - problem.forcing(t)
@@ -52,7 +55,7 @@ def ida(case, problem, size):
         solver.init_step(0.0, start, slope)
 
         def advance(state, begin, end):
-            result = solver.step(end, tstop=end)
+            result = solver.step(end, tstop=min(kink for kink in kinks if kink >= end))
             if not result.success:
                 raise ArithmeticError(result.message)
             return result.y
@@ -112,6 +115,21 @@ def solve_ivp(method, case, problem, size):
         return result.y[:, 0]
 
     return partial(problem.march, problem.x0, advance)
+
+
+def fixed_steps(case, problem, size):
+    """SDIRK4 on one PARDISO factorization, given its number of steps."""
+    if not case.sdirk_steps:
+        raise InapplicableError("only for diffusive models")
+    require_pardiso()
+    E, A, [end] = problem.E, problem.A, problem.times
+    options = problem.forcing, problem.x0, end, case.sdirk_steps, is_definite(E - end * A)
+
+    def run():
+        return deque(sdirk(E, A, *options), maxlen=1).pop()[:, None]
+
+    run.notes = {"steps": case.sdirk_steps}
+    return run
 
 
 def _contours(case, problem):
@@ -182,6 +200,7 @@ PEERS = {
     "expm_multiply": expm_multiply,
     "bdf": partial(solve_ivp, "BDF"),
     "dop853": partial(solve_ivp, "DOP853"),
+    "sdirk": fixed_steps,
     "splu_quadrature": partial(quadrature, _superlu),
     "umfpack_quadrature": partial(quadrature, _scikit_umfpack),
 }

@@ -26,7 +26,7 @@ ZEROS = np.sort_complex(_roots(5))
 POLES = [pole for pole in -_roots(6) if pole.imag > 0]
 
 
-def _propagate(E, A, state, duration, steps):
+def _propagator(E, A, duration, steps):
     is_dae, shifted = not E.diagonal().all(), []
     for pole in POLES:
         matrix = sp.csc_array(E - duration / steps / pole * A)
@@ -46,20 +46,21 @@ def _propagate(E, A, state, duration, steps):
         return x.real.copy()
 
     advance = step
-    if len(state) < min(1000, 2 * steps):  # the step's dense matrix pays
-        advance = step(np.eye(len(state))).dot
-    for _ in range(steps):
-        state = advance(state)
-    return state
+    if A.shape[0] < min(1000, 2 * steps):  # the step's dense matrix pays
+        advance = step(np.eye(A.shape[0])).dot
+    return lambda state: functools.reduce(lambda x, _: advance(x), range(steps), state)
 
 
-def pade(problem, steps):
+def pade(problem, steps, fewest=FEWEST_STEPS):
     """For any problem."""
-    least = min(steps, FEWEST_STEPS)
+    last = {}  # even times share their factorizations
 
     def propagate(E, A, state, duration):
-        share = ceil(steps * duration / problem.times[-1])
-        return _propagate(E, A, state, duration, max(share, least))
+        if abs(duration / last.get("duration", np.inf) - 1) > 1e-13:
+            share = ceil(steps * duration / problem.times[-1] - 1e-9)
+            last["run"] = _propagator(E, A, duration, max(share, min(steps, fewest)))
+            last["duration"] = duration
+        return last["run"](state)
 
     return problem.march_unforced(propagate)
 
@@ -106,3 +107,8 @@ def separable(line, dimensions, problem, steps):
 def relative_error(x, exact):
     """In the 2-norm, algebraic unknowns included, at the worst time."""
     return float(np.max(np.linalg.norm(x - exact, axis=0) / np.linalg.norm(exact, axis=0)))
+
+
+def output_error(y, exact):
+    """Of the worst output, relative to its peak."""
+    return float((np.abs(y - exact).max(axis=1) / np.abs(exact).max(axis=1)).max())

@@ -13,6 +13,7 @@ import pytest
 import scipy.sparse as sp
 from cases import model_path
 from grids import write_grid
+from references import output_error
 from scipy.sparse.linalg import splu
 from timing import replay
 
@@ -54,10 +55,6 @@ def chip_grid():
     steps = [trapezoidal(grid, grid.inputs(k), is_tuned=True)[:, ::k] for k in (1, 2, 4)]
     coarse, fine = ((4 * steps[k + 1] - steps[k]) / 3 for k in (0, 1))
     return grid, fine, output_error(coarse, fine)
-
-
-def output_error(y, exact):
-    return float((np.abs(y - exact).max(axis=1) / np.abs(exact).max(axis=1)).max())
 
 
 def trapezoidal(grid, inputs, is_tuned):
@@ -108,52 +105,42 @@ def run_ngspice(benchmark, path, folder):
 
 SOLVERS = {
     "matrices": ("from its matrices", "bromwich"),
-    "splu": ("from its matrices", "trapezoidal rule, `splu`"),
-    "tuned": ("from its matrices", "trapezoidal rule, `splu` tuned"),
+    "splu": ("from its matrices", "trapezoidal rule on `splu`"),
+    "tuned": ("from its matrices", "trapezoidal rule on `splu`, tuned"),
     "netlist": ("from its netlist", "bromwich"),
     "ngspice": ("from its netlist", "ngspice"),
 }
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_chip_grid(benchmark, timed, solver, tmp_path):
-    path = model_path("ibmpg1t.spice.bz2")
-    benchmark.extra_info.update(
-        work=f"`chip_grid`, {SOLVERS[solver][0]}", setting=SOLVERS[solver][1]
-    )
+def test_chip_grid(benchmark, entered, solver, tmp_path):
+    path, (form, name) = model_path("ibmpg1t.spice.bz2"), SOLVERS[solver]
+    work = f"`chip_grid`, {form}"
     if solver == "ngspice":
-        return run_ngspice(benchmark, path, tmp_path)
+        benchmark.extra_info.update(work=work, solver=name)
+        run_ngspice(benchmark, path, tmp_path)
+        return
     grid, reference, doubt = chip_grid()
     assert doubt < RTOL / 5, "the reference is too coarse"
     runs = {"matrices": (from_matrices, grid), "netlist": (from_netlist, path)}
-    timing = timed(
-        partial, *runs.get(solver) or (trapezoidal, grid, grid.inputs(1), solver == "tuned")
-    )
-    assert timing.status == "finished", timing.result
-    error = output_error(timing.result, reference[:, :: EVERY if solver == "matrices" else 1])
-    benchmark.extra_info.update(error=error, counts=error <= RTOL or solver not in runs)
-    assert benchmark.extra_info["counts"]
-    return None
+    run = runs.get(solver) or (trapezoidal, grid, grid.inputs(1), solver == "tuned")
+    judge = partial(output_error, exact=reference[:, :: EVERY if solver == "matrices" else 1])
+    entered(work, name, partial, *run, judge=judge, rtol=RTOL)
 
 
 def count_unknowns(path):
     return len(bw.load_netlist(path).x0)
 
 
-def test_reading(benchmark, timed, tmp_path):
+def test_reading(entered, tmp_path):
     write_grid(tmp_path / "grid.cir", 573)
-    timing = timed(partial, count_unknowns, tmp_path / "grid.cir")
     work = "A million elements: reading, and the operating point"
-    benchmark.extra_info.update(work=work, setting="bromwich")
-    assert timing.result > 573**2
+    assert entered(work, "bromwich", partial, count_unknowns, tmp_path / "grid.cir").result > 573**2
 
 
-def test_generated_grid(benchmark, timed, tmp_path):
+def test_generated_grid(entered, tmp_path):
     """Its error is only estimated."""
     write_grid(tmp_path / "grid.cir", 1000)
-    timing = timed(partial, from_netlist, tmp_path / "grid.cir", limit=300.0)
-    counts = timing.status == "finished"
     work = "A million nodes, from a netlist of three million elements"
-    benchmark.extra_info.update(work=work, setting="bromwich", counts=counts)
-    assert counts, timing.result
-    assert ((timing.result > 0) & (timing.result < 1.9)).all()
+    voltages = entered(work, "bromwich", partial, from_netlist, tmp_path / "grid.cir").result
+    assert ((voltages > 0) & (voltages < 1.9)).all()
