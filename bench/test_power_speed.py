@@ -30,7 +30,7 @@ def power_system():
 def reference():
     """The outputs, and the size of a typical differential unknown."""
     problem, C = power_system()
-    coarse, fine = (pade(problem, steps * len(TIMES), fewest=1) for steps in (1, 2))
+    coarse, fine = (pade(problem, steps * len(TIMES), fewest=1) for steps in (2, 4))
     assert output_error(C @ coarse, C @ fine) < RTOL / 10, "the reference is too coarse"
     return C @ fine, np.sqrt(np.mean(fine[differential_unknowns(problem)] ** 2))
 

@@ -74,11 +74,12 @@ def state(libraries):
     }
 
 libraries = [pool["filepath"] for pool in threadpoolctl.threadpool_info()]
-before = state(libraries)
+before, loaded = state(libraries), set(sys.modules)  # SciPy imports scikit-umfpack itself
 import bromwich
 after = state(libraries)
 optional = ["matplotlib", "h5py", "control", "pymor", "mpi4py", "distributed", "scikits.umfpack"]
-print([key for key in before if before[key] != after[key]], set(optional) & set(sys.modules))
+new = set(sys.modules) - loaded
+print([key for key in before if before[key] != after[key]], set(optional) & new)
 """
 
 

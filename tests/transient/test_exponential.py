@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 import scipy.sparse as sp
 import scipy.special
@@ -10,6 +11,7 @@ from known_forms import random_matrix, wild_scales
 
 import bromwich as bw
 from bromwich import signals
+from bromwich.transient.flows import Bessel, Taylor
 
 EVEN = np.linspace(0, 4, 41)
 
@@ -117,6 +119,25 @@ def test_an_output_that_the_series_does_not_reach():
     solution = bw.solve(system, 0.5, x0=np.eye(1, n, n // 2)[0])
     exact = (-1j) ** site * scipy.special.jv(site, 1.0)
     assert abs(solution.y.item() - exact) <= solution.output_error.item()
+
+
+@pytest.mark.parametrize("kind", [Taylor, Bessel])
+@pytest.mark.parametrize("turns", [1e-9, 0.01, 1, 7.5, 43])
+def test_a_series_is_cut_where_its_terms_are_rounding(kind, turns):
+    count = kind.length(turns)
+    sizes = np.arange(1, count + 61) if kind is Bessel else 1
+    terms = np.abs(kind.weights(np.array([turns]), count + 60)[0]) * sizes
+    assert terms[count:].sum() < 1e-16
+
+
+@pytest.mark.parametrize("field", [float, complex])
+def test_many_turns_of_a_lossless_model(field):
+    A, times = hypercube(np.random.default_rng(1), 9, field), np.linspace(0, 40, 31)
+    solution = bw.solve(bw.System(A), times, x0=np.eye(512)[0], rtol=1e-10, atol=0)
+    step, exact = scipy.linalg.expm(times[1] * A.toarray()), [np.eye(512)[0]]
+    for _ in times[1:]:
+        exact.append(step @ exact[-1])
+    assert took_the_route(solution) and relative_error(solution.x, np.transpose(exact)) < 1e-11
 
 
 def test_overflow_is_refused():

@@ -131,7 +131,7 @@ class _OutputTarget:
     def emphasis(self, indices: Array) -> Array:
         return np.ones(len(indices))
 
-    def share(self, parts: int) -> "_OutputTarget":
+    def share(self, parts: float) -> "_OutputTarget":
         return self
 
     def _excesses(self, solutions: NodeSolutions) -> Array:

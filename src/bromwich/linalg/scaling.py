@@ -1,6 +1,7 @@
 """Row and column scaling of a pencil, for unknowns whose units lie far apart."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,8 @@ from bromwich.linalg.pencil import Pencil
 _LIGHT_COLUMN = 1e-4
 _WIDE_ROWS = 1e6
 _SWEEPS, _MOST_SWEEPS, _SWEEP_WORK = 20, 200, 2e6
+_KEPT_SCALINGS = 12
+_scalings: "WeakKeyDictionary[Pencil, dict[float, Scaling]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,19 @@ def balanced(pencil: Pencil, size: float) -> tuple[Pencil, Scaling]:
     Sinkhorn's iteration brings the row and column sums of ``size |E| + |A|`` towards one. The
     factors are powers of two, so they round nothing.
     """
+    size = size and 4.0 ** np.round(np.log2(size) / 2)  # so that nearby sizes share the work
+    kept = _scalings.setdefault(pencil, {})
+    if (scaling := kept.get(size)) is None:
+        if len(kept) >= _KEPT_SCALINGS:
+            kept.clear()
+        scaling = kept[size] = _sinkhorn(pencil, size)
+    if scaling.rows is None:
+        return pencil, scaling
+    E, A = scaling.apply(pencil.E), scaling.apply(pencil.A)
+    return Pencil(E, A, pencil.requested_backend, pencil.layout), scaling
 
+
+def _sinkhorn(pencil: Pencil, size: float) -> Scaling:
     def inverse_sums(weights: Array, transpose: bool) -> Array:
         sums = pencil.native.magnitude_product([size, 1], weights, transpose)
         return 1 / np.where(sums > 0, sums, 1.0)
@@ -88,7 +103,7 @@ def balanced(pencil: Pencil, size: float) -> tuple[Pencil, Scaling]:
     columns = inverse_sums(rows, True)
     is_wide = rows.max() > _WIDE_ROWS * rows.min() and not pencil.is_hermitian
     if columns.max() * _LIGHT_COLUMN <= 1 and not is_wide:
-        return pencil, Scaling()
+        return Scaling()
     for _ in range(
         int(np.clip(_SWEEP_WORK / (pencil.layout.pattern.entries + 1), _SWEEPS, _MOST_SWEEPS))
     ):
@@ -96,6 +111,4 @@ def balanced(pencil: Pencil, size: float) -> tuple[Pencil, Scaling]:
         previous, columns = columns, inverse_sums(rows, True)
         if (columns / previous).max() < 1.2:
             break
-    scaling = Scaling(np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns))))
-    E, A = scaling.apply(pencil.E), scaling.apply(pencil.A)
-    return Pencil(E, A, pencil.requested_backend, pencil.layout), scaling
+    return Scaling(np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns))))

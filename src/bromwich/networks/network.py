@@ -53,7 +53,9 @@ def network_form(system: System) -> Network | None:
     if not HAS_SUITESPARSE or not is_real(system) or given_blocks(system):
         return None
     E, A = system.E, system.A
-    if not E.nnz or (A.diagonal() > 0).any() or not is_hermitian(abs(A)):
+    if not E.nnz or not np.array_equal(np.diff(A.indptr), np.bincount(A.indices, None, A.shape[0])):
+        return None  # a quick way to see that the pattern is not symmetric
+    if (A.diagonal() > 0).any() or not is_hermitian(abs(A)):
         return None
     transposed = sp.csc_array(A.T)
     if transposed.nnz != A.nnz or not is_assembled_symmetric(E):

@@ -64,7 +64,7 @@ class Target(Protocol):
     def emphasis(self, indices: Array) -> Array:
         """How much each of these nodes counts."""
 
-    def share(self, parts: int) -> "Target":
+    def share(self, parts: float) -> "Target":
         """The target for each of so many groups of nodes."""
 
 
@@ -87,7 +87,7 @@ class NodeTarget:
     def emphasis(self, indices: Array) -> Array:
         return self.allowed.min() / self.allowed[indices]
 
-    def share(self, parts: int) -> "NodeTarget":
+    def share(self, parts: float) -> "NodeTarget":
         return self
 
     def _excesses(self, solutions: NodeSolutions) -> Array:

@@ -7,7 +7,6 @@ each with a complex shift of its own. The method itself is in `krylov_space`.
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -25,7 +24,7 @@ logger = logging.getLogger(__name__)
 _BASIS_BYTES = 3e9
 _FEW_STEPS = 45
 _MOST_STEPS = 700
-_SECTION_STEPS = 160
+_SECTION_STEPS, _QUICK_SECTION, _MOST_JOINED = 160, 40, 16
 _THREADED_SIZE = 3000  # below this, threads would only contend for the GIL
 
 
@@ -74,16 +73,32 @@ class ShiftInvertArnoldi:
                 yield from self._by_sections(request, k, left[k])
 
     def _by_sections(self, request: Request, source: int, left: Array) -> Iterator[NodeSolutions]:
-        """Goes on from section to section while that works."""
-        sections = np.split(left, np.flatnonzero(np.diff((left - left[0]) // SECTION_NODES)) + 1)
-        target = request.targets[source].share(len(sections))
-        serve = partial(replace(self, workers=1)._section, request, source, target)
-        for start in range(0, len(sections), self.workers):
-            batch = sections[start : start + self.workers]
-            served = list(filter(None, thread_map(serve, batch, self.workers)))
+        """Goes on from section to section while that works. Where few steps do, as between sparse
+        eigenvalues, the next sections are longer."""
+        pieces = np.split(left, np.flatnonzero(np.diff((left - left[0]) // SECTION_NODES)) + 1)
+        alone, count, joined, longest = replace(self, workers=1), len(pieces), 1, _MOST_JOINED
+
+        def serve(group: list[Array]) -> NodeSolutions | None:
+            target = request.targets[source].share(count / len(group))
+            return alone._section(request, source, target, np.concatenate(group))
+
+        while pieces:
+            joined = min(joined, -(-len(pieces) // self.workers))
+            batch, pieces = pieces[: joined * self.workers], pieces[joined * self.workers :]
+            groups = [batch[start : start + joined] for start in range(0, len(batch), joined)]
+            served = list(filter(None, thread_map(serve, groups, self.workers)))
+            share = sum(len(part.indices) for part in served) / sum(map(len, batch))
+            if share < 1 and joined > 1:
+                pieces, joined, longest = batch + pieces, 1, joined // 2
+                continue
             yield from served
-            if sum(len(part.indices) for part in served) < 0.3 * sum(map(len, batch)):
+            if share < 0.3:
                 return
+            steps = max(len(part.basis) for part in served)
+            if steps <= _QUICK_SECTION and share == 1:
+                joined = min(2 * joined, longest)
+            elif steps > _SECTION_STEPS / 2:
+                joined = max(joined // 2, 1)
 
     def _section(
         self, request: Request, source: int, target: Target, indices: Array

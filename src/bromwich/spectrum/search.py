@@ -28,7 +28,7 @@ _VERY_TALL = 5000.0
 _MAX_SOUNDINGS = 60
 _MOST_BANDS = 24
 _MOST_STRAYS = 6
-_FIRST_PASSES = 500
+_FIRST_PASSES, _LOWER_LEVEL = 500, 2.0
 # By the cost model: for trying whether a band fades, and for one that is seen to.
 _TRIAL_SECONDS, _FADING_SECONDS = 4.0, 30.0
 _SPARE_FADING = 2.0  # a log, for the scatter between soundings
@@ -119,12 +119,13 @@ class Search:
             peak = crest[np.argmax(crest.real)]
             gap = 0.04 * top
             shift = complex(min(max(peak.real, 0), gap) + gap, 0.97 * peak.imag)
-            inverse = self._shifts.at(shift, gap / 4) if top > 0 else None
-            if inverse is None:
+            near = points[np.abs(points - shift) <= 0.3 * top]
+            inverse = self._shifts.at(shift, gap / 4) if top > 0 and len(near) else None
+            if inverse is None and len(near):
                 break
             self._grid.add_heights(top * np.linspace(0.9, 1.04, 8))
-            near = points[np.abs(points - shift) <= 0.3 * top]
-            self._sound(inverse, (near[:, None] + POLE_RADIUS * self._unit * RING[:2]).ravel())
+            if inverse is not None:
+                self._sound(inverse, (near[:, None] + POLE_RADIUS * self._unit * RING[:2]).ravel())
             before, suspects = suspects, self._grid.suspects()
             saved = (before.height - suspects.height) / self._unit
             worthwhile = saved > 100 + 5 * (len(suspects.poles) - len(before.poles))
@@ -206,11 +207,10 @@ class Search:
         for band in suspects.split()[1][:_MOST_BANDS]:
             for inverse in self._beside(band, _within(band, self._strays(suspects))):
                 suspects = self._press_with(inverse, suspects, band)
-        strays = self._strays(suspects)
-        if not len(strays):
-            return suspects
-        level = max(np.abs(strays).max(), self._base)
-        suspects = self._press_with(self._shifts.near(level, level / 2), suspects, None)
+        level = np.inf
+        while len(strays := self._strays(suspects)) and self._level(strays) < level / _LOWER_LEVEL:
+            level = self._level(strays)
+            suspects = self._press_with(self._shifts.near(level, level / 4), suspects, None)
         # An unstable pole outgrows all else in those powers, and hides what is left of it.
         for _ in range(_MOST_STRAYS):
             strays = self._strays(suspects)
@@ -223,6 +223,10 @@ class Search:
             if len(self._strays(suspects)) >= len(strays):
                 break
         return suspects
+
+    def _level(self, strays: Array) -> float:
+        """The shift at which a pass lifts the outermost of these points most."""
+        return max(float(np.abs(strays).max()), self._base)
 
     def _strays(self, suspects: Suspects) -> Array:
         edge = suspects.poles.real.max(initial=0.0) + MARGIN * self._unit
@@ -237,11 +241,15 @@ class Search:
         # A pass lifts a point x right of the axis by at least exp(x / shift).
         enough = 10 * inverse.shift.real / self._unit
         passes = min(enough / 20, _FIRST_PASSES)
+        first = self._level(strays()) if len(strays()) else 0.0
         while len(strays()) and passes < 3 * enough:
             sounder.favour_growth(int(min(passes, enough)))
             sounding = self._survey.add(sounder, strays())
             suspects, passes = self._grid.suspects(), 3 * passes
             if sounding and (sounding.firm_values().real > OVERFLOW * self._unit).any():
+                break
+            # The work is in proportion to the shift, so what is left may deserve a lower one.
+            if band is None and len(strays()) and self._level(strays()) < first / _LOWER_LEVEL:
                 break
         return suspects
 

@@ -5,6 +5,7 @@ eigendecomposition. The error estimate is the difference from twins, as on the d
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,13 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.ndimage import maximum_filter1d
 
-from bromwich._arguments import EPS, Array
+from bromwich import _core
+from bromwich._arguments import EPS, Array, Sparse
 from bromwich.parallel import thread_map
 from bromwich.signals.generator import Generator, knots_of
 from bromwich.signals.signal import Signal
 from bromwich.transient import routes
 from bromwich.transient.effort import Effort
-from bromwich.transient.flows import Flow, Run, series_length
+from bromwich.transient.flows import Bessel, Flow, Run, Series, Taylor
 from bromwich.transient.modal import CLOSE_CALL, FEWEST_TWINS, MOST_TWINS, TWIN_SAFETY
 from bromwich.transient.outcome import Attempt
 from bromwich.transient.problem import Problem
@@ -28,9 +30,9 @@ from bromwich.transient.sums import SKETCH_SAFETY, Sums
 # Knots within so many eps of the last are taken as even. Their error then counts as a drift.
 _EVEN = 4.0
 # These only tune speed. A series may turn through so many radians, and its terms grow by e to that.
-_MOST_TURNS = 8.0
+_MOST_TURNS, _MOST_SKEW_TURNS = 8.0, 40.0
 _FEWEST_KNOTS, _MOST_MODES, _MOST_SOURCES = 30, 200, 32
-_THREADED_SIZE, _THREADED_ENTRIES = 100, 5000
+_THREADED_SIZE, _THREADED_WORK = 100, 2e6
 
 _Way = Callable[[int], Iterator[Run]]
 
@@ -55,8 +57,11 @@ def exponential_attempt(
         if not 10 * drift < rtol:
             return None
         turns = float(np.clip(np.log(rtol / (CLOSE_CALL * (drift + EPS))), 1, _MOST_TURNS))
+        series = general = Series(Taylor, centre, radius, turns)
+        if not is_dense and _is_skew(J, centre):
+            series = Series(Bessel, centre, radius, _MOST_SKEW_TURNS)
         pays = partial(routes.series_pays, problem, times, -centre.real > radius / 2)
-        if not is_dense and not pays(_products(radius * times[-1], 1, turns)):
+        if not is_dense and not pays(series.products(times[-1], 1)):
             return None
         sources = sources_of()
         signals = [source.signal for source in sources]
@@ -68,15 +73,19 @@ def exponential_attempt(
         fastest = np.abs(generator.rates).sum(axis=1).max(initial=0.0)
         way: _Way
         if is_dense := is_dense and _are_even(knots):
-            way, is_large = Flow(J, G, generator, knots).by_powers, len(J) > _THREADED_SIZE
+            turns = max(abs(centre) + radius, fastest) * knots[1]
+            way = partial(Flow(J, G, generator, knots).by_powers, turns)
+            is_large = len(J) > _THREADED_SIZE
         else:
             speed = max(radius, fastest + abs(centre) * bool(len(generator.rates)), 1 / times[-1])
-            if not pays(_products(speed * times[-1], generator.is_break.sum(), turns)):
+            series = replace(general if len(generator.chain) else series, speed=speed)
+            count = series.products(times[-1], generator.is_break.sum())
+            if not pays(count) or routes.search_beats_series(
+                problem, sources, times, effort, count
+            ):
                 return None
-            way = partial(
-                Flow(sp.csr_array(J), G, generator, knots).by_series, centre, speed, turns
-            )
-            is_large = A.nnz > _THREADED_ENTRIES
+            way = partial(Flow(sp.csr_array(J), G, generator, knots).by_series, series)
+            is_large = count * A.nnz > _THREADED_WORK
         workers = problem.options.workers if is_large else 1
         sums = _compared_sums(problem, way, np.searchsorted(knots, times), workers)
         phases = (abs(centre) + radius + fastest) * times + _EVEN * is_dense * len(knots)
@@ -94,11 +103,14 @@ def _have_a_generator(signals: Sequence[Signal]) -> bool:
     return sum(len(signal._modes) for signal in signals) <= _MOST_MODES
 
 
-def _products(angle: float, stretches: int, turns: float) -> float:
-    """Those with J that series take over an angle, if they have to start afresh so often."""
-    each = angle / stretches
-    parts = np.ceil(each / turns) or 1
-    return float(stretches * parts * series_length(each / parts))
+def _is_skew(J: Sparse, centre: complex) -> bool:
+    """Whether J less the centre is skew-Hermitian, as in a closed quantum system. Each entry may be
+    off by rounding."""
+    diagonal = J.diagonal().real
+    if (diagonal != centre.real).any():
+        return False
+    shifted = J - centre.real * sp.eye_array(len(diagonal), format="csc") if centre.real else J
+    return _core.Matrix(1j * shifted).asymmetry(4 * EPS) <= 4 * EPS
 
 
 def _disc_round(J: Any) -> tuple[complex, float]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+import scipy.special
 
 from bromwich import _core
 from bromwich._arguments import EPS, Array, Sparse
@@ -26,6 +27,64 @@ _CHUNK_ENTRIES = 2_000_000  # tunes memory
 Run = tuple[int, Array, float]
 
 
+class Taylor:
+    """``exp(tM) = sum(t^k / k! M^k)``, for ``|M| <= 1``."""
+
+    factor, damping = 1.0, 0.0  # the terms follow ``next = factor M last - damping previous``
+
+    @staticmethod
+    def length(turns: float) -> int:
+        """The terms that are above rounding."""
+        count, term = 1, 1.0
+        while term > EPS / 4:
+            term, count = term * turns / count, count + 1
+        return count
+
+    @staticmethod
+    def weights(turns: Array, count: int) -> Array:
+        """With a row for each of the turns."""
+        factors = np.ones((len(turns), count))
+        factors[:, 1:] = turns[:, None] / np.arange(1, count)
+        return np.cumprod(factors, axis=1)
+
+
+class Bessel(Taylor):
+    """For a skew-Hermitian M, Chebyshev's series of the second kind, whose terms hardly cancel:
+    ``exp(tM) = sum((J_k(t) + J_{k+2}(t)) i^k U_k(-iM))``."""
+
+    factor, damping = 2.0, -1.0
+
+    @staticmethod
+    def length(turns: float) -> int:
+        """Past k = t, Bessel functions fall like Airy's, on a scale of the cube root of t."""
+        return min(int(turns + 12 * turns ** (1 / 3)) + 8, Taylor.length(turns))
+
+    @staticmethod
+    def weights(turns: Array, count: int) -> Array:
+        bessels = scipy.special.jv(np.arange(count + 2), turns[:, None])
+        return bessels[:, :-2] + bessels[:, 2:]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Of the flow, about a `centre`, and each through so many `turns` at most. The `speed` bounds
+    how far J and the signals' rates are from that centre."""
+
+    kind: type[Taylor]
+    centre: complex
+    speed: float
+    turns: float
+
+    def products(self, duration: float, stretches: int) -> float:
+        """Those with J, if it has to start afresh so often."""
+        each = self.speed * duration / stretches
+        parts = np.ceil(each / self.turns) or 1
+        return float(stretches * parts * self.kind.length(each / parts))
+
+    def weights(self, lags: Array, count: int) -> Array:
+        return np.exp(self.centre * lags)[:, None] * self.kind.weights(self.speed * lags, count)
+
+
 @dataclass(frozen=True)
 class Flow:
     """G has a column for each signal of the generator."""
@@ -35,8 +94,9 @@ class Flow:
     generator: Generator
     knots: Array
 
-    def by_powers(self, twin: int) -> Iterator[Run]:
-        """For a dense J and even knots: one exponential, and its powers."""
+    def by_powers(self, turns: float, twin: int) -> Iterator[Run]:
+        """For a dense J and even knots: one exponential, and its powers. J and the signals move
+        through so many `turns` in a step at most."""
         n, generator, step = len(self.J), self.generator, self.knots[-1] / (len(self.knots) - 1)
         units = twin_units(n, twin)[0]
         G = self.G * units[:, None]
@@ -49,50 +109,56 @@ class Flow:
                 [corner, step * generator.rates + generator.chain],
             ]
         )
-        # SciPy's shortcut for triangular matrices fails on nearly equal diagonal entries.
-        joined[[0, -1], [-1, 0]] += 1e-100
-        parts = 2 * twin + 1  # odd, since the exponential halves its argument itself
-        flow = np.linalg.matrix_power(scipy.linalg.expm(joined / parts), parts)[:n]
+        if turns <= 1:
+            flow = _short_exponential(joined, Taylor.length(turns) + self._extra_terms(twin))[:n]
+        else:
+            # SciPy's shortcut for triangular matrices fails on nearly equal diagonal entries.
+            joined[[0, -1], [-1, 0]] += 1e-100
+            parts = 2 * twin + 1  # odd, since the exponential halves its argument itself
+            flow = np.linalg.matrix_power(scipy.linalg.expm(joined / parts), parts)[:n]
         starts = generator.starts[:-1] * (step ** (generator.orders + 1) * sizes[generator.owners])
         forces = (generator.kicks @ G.T).astype(np.result_type(flow, generator.kicks))
         forces[1:] += starts @ flow[:, n:].T
         yield 0, _recurrence(np.ascontiguousarray(flow[:, :n].T), forces) / units, 1.0
 
-    def by_series(self, centre: complex, speed: float, turns: float, twin: int) -> Iterator[Run]:
-        """For a sparse J: Taylor series about the `centre`, each through so many `turns` at most.
-        The `speed` bounds how far J and the signals' rates are from it. One series serves all the
-        knots inside it."""
-        n, generator, knots = len(self.G), self.generator, self.knots
-        speed *= (scale := twin_units(1, twin)[0, 0])
-        product = _core.Recurrence(_core.Matrix(self._adjoint(centre, speed)), 0.0)
+    def by_series(self, series: Series, twin: int) -> Iterator[Run]:
+        """For a sparse J. One series serves all the knots inside it."""
+        n, generator, knots, kind = len(self.G), self.generator, self.knots, series.kind
+        scale = 1 + (twin_units(1, twin)[0, 0] - 1) / 16
+        centre, speed, turns = series.centre, scale * series.speed, scale * series.turns
+        series = Series(kind, centre, speed, turns)
+        adjoint = _core.Matrix(self._adjoint(centre, speed / kind.factor))
+        product = _core.Recurrence(adjoint, kind.damping)
         dtype = np.result_type(self.J.dtype, self.G, generator.starts)
-        # A polynomial holds the terms back by its order.
-        extra = int(generator.orders.max(initial=-1)) + 1 + 2 * twin
-        powers = np.zeros(
-            (series_length(scale * turns) + extra + 1, n + len(generator.chain)), dtype
-        )
+        extra = self._extra_terms(twin)
+        longest = kind.length(min(turns, speed * knots[-1])) + extra + 2
+        powers = np.zeros((longest, n + len(generator.chain)), dtype)
         x = self.G @ generator.kicks[0]
         yield 0, x[None], 1.0
         most = max(_CHUNK_ENTRIES // n, 1)
         for first, last in self._smooth_stretches():
             powers[1], done = np.r_[x, generator.starts[first]], first + 1
-            parts = int(np.ceil((knots[last] - knots[first]) * speed / (scale * turns)))
+            parts = int(np.ceil((knots[last] - knots[first]) * speed / turns))
             edges = np.linspace(knots[first], knots[last], parts + 1)
             for start, end in pairwise(edges):
                 checkpoint()
-                terms = powers[1 : series_length(speed * (end - start)) + extra + 1]
+                terms = powers[1 : kind.length(speed * (end - start)) + extra + 1]
                 _core.chebyshev_steps(product, powers[: len(terms) + 1], 1)
-                weights = _weights(centre, speed, np.array([end - start]), len(terms))[0]
+                weights = series.weights(np.array([end - start]), len(terms))[0]
                 reached, norms = weights @ terms, row_norms(terms[:, :n])
                 gross = max(np.exp(-centre.real * (end - start)), 1) * (np.abs(weights) @ norms)
                 spread = float(gross / max(stable_norm(reached[:n]), norms[0], 1e-300))
                 stop = min(int(np.searchsorted(knots, end, "right")), last)
                 for head in range(done, stop, most):
                     lags = knots[head : min(head + most, stop)] - start
-                    yield head, _weights(centre, speed, lags, len(terms)) @ terms[:, :n], spread
+                    yield head, series.weights(lags, len(terms)) @ terms[:, :n], spread
                 powers[1], done = reached, stop
             x = reached[:n] + self.G @ generator.kicks[last]
             yield last, x[None], spread
+
+    def _extra_terms(self, twin: int) -> int:
+        """A polynomial holds the terms back by its order."""
+        return int(self.generator.orders.max(initial=-1)) + 1 + 2 * twin
 
     def _smooth_stretches(self) -> Iterator[tuple[int, int]]:
         return pairwise(np.flatnonzero(np.r_[True, self.generator.is_break[1:-1], True]).tolist())
@@ -110,25 +176,26 @@ class Flow:
         return adjoint
 
 
-def series_length(turns: float) -> int:
-    """The terms of the series of ``exp(turns)`` that are above rounding."""
-    count, term = 1, 1.0
-    while term > EPS / 4:
-        term, count = term * turns / count, count + 1
-    return count
-
-
-def _weights(centre: complex, speed: float, lags: Array, count: int) -> Array:
-    """``exp(centre lag) (speed lag)^k / k!``, with a row for each lag."""
-    factors = np.c_[np.exp(centre * lags), speed * lags[:, None] / np.arange(1, count)]
-    return np.cumprod(factors, axis=1)
+def _short_exponential(M: Array, count: int) -> Array:
+    """So many terms of Taylor's series, by Paterson and Stockmeyer's scheme. It takes products
+    alone, which threads can share, where SciPy's exponential holds the GIL."""
+    weights, width = Taylor.weights(np.ones(1), count)[0], int(np.ceil(np.sqrt(count)))
+    powers = np.empty((width + 1, *M.shape), M.dtype)
+    powers[0], powers[1] = np.eye(len(M)), M
+    for k in range(1, width):
+        np.matmul(powers[k], M, out=powers[k + 1])
+    blocks = np.r_[weights, np.zeros(-count % width)].reshape(-1, width)
+    *lower, result = np.tensordot(blocks, powers[:-1], 1)
+    for block in reversed(lower):
+        result = result @ powers[-1] + block
+    return result
 
 
 def _recurrence(flow: Array, forces: Array) -> Array:
     """The rows ``x[k] = x[k - 1] @ flow + forces[k]``. Many runs go side by side, as products of
     matrices: first from rest, and again once their starts are known."""
     count, n = forces.shape
-    length = 2 ** int(np.log2(count) / 2)
+    length = 2 ** int(np.log2(min(count**0.5, max(3 * count / n, 2))))
     runs = np.zeros((-(-count // length), length, n), forces.dtype)
     runs.reshape(-1, n)[:count] = forces
     ends, leap = runs[:, 0], np.linalg.matrix_power(flow, length)

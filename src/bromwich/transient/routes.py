@@ -17,11 +17,13 @@ from bromwich.spectrum.coordinates import symmetric_structure
 from bromwich.spectrum.numerical_range import explicit_range, numerical_range
 from bromwich.spectrum.search import MARGIN
 from bromwich.transient import modal
+from bromwich.transient.cancellation import loads_of
 from bromwich.transient.effort import Effort
 from bromwich.transient.forcing import Load
 from bromwich.transient.outcome import Attempt
 from bromwich.transient.planning import Limits, Plan, Planner
 from bromwich.transient.problem import Drive, Problem
+from bromwich.transient.sources import Source
 from bromwich.transient.sums import Sums
 from bromwich.transient.windows import lag_range
 
@@ -33,7 +35,7 @@ _QUICK_DENSE = 700
 LARGEST_DENSE = 2000
 _SEARCH_PER_NODE = 2e5  # nanoseconds, like the other costs
 _QUICK_TIME, _PER_TERM, _PER_STATE_ENTRY = 6e10, 3000, 10
-_SEARCH_SHIFTS = 6
+_SEARCH_SHIFTS, _LONG_SERIES = 6, 8
 # Up to so many turns and states, contours take all modes sooner than a basis takes enough.
 _FEW_TURNS, _FEW_TURNS_ON_STATES, _CHEAP_STRUCTURE = 150, 6000, 20_000
 _QUICK_SEARCH = 4000  # states
@@ -56,11 +58,14 @@ def suitable_network(
         return None
     # For few loads, or for whole states, it only saves the search for ringing modes.
     is_shared = len(waveforms) >= _MANY_LOADS and problem.tolerance.on_outputs
-    if not is_shared and (bounds := numerical_range(system)) and bounds.is_real:
+    if not is_shared and pencil_of(system).is_hermitian:
         return None
     explicit = explicit_range(system) if system.E.nnz == problem.gauge.n else None
     is_mild = explicit is not None and explicit.radius * times[-1] < _FEW_PRODUCTS**2
-    return None if is_mild else network_form(system)
+    if is_mild or (network := network_form(system)) is None:
+        return None
+    bounds = None if is_shared else numerical_range(system)
+    return None if bounds and bounds.is_real else network
 
 
 def may_exponentiate(problem: Problem, effort: Effort) -> bool:
@@ -86,9 +91,7 @@ def is_full_or_small(problem: Problem) -> bool:
 def series_pays(problem: Problem, times: Array, may_diffuse: bool, products: float) -> bool:
     """Whether so many products with A beat modes, a factorization with its solves, and
     Chebyshev's polynomials, which suit diffusion."""
-    system, n = problem.system, problem.gauge.n
-    each = (system.A.nnz + 4 * n) * (1.0 if problem.gauge.is_real else 1.6) + _PER_TERM
-    work = 1.5 * (products * each + _PER_STATE_ENTRY * len(times) * n)
+    system, n, work = problem.system, problem.gauge.n, _series_time(problem, times, products)
     if n <= _ALWAYS_DENSE or work > _QUICK_TIME * 10:
         return False
     if may_diffuse and (bounds := explicit_range(system)) and bounds.ellipse(1 / times[-1]):
@@ -100,6 +103,27 @@ def series_pays(problem: Problem, times: Array, may_diffuse: bool, products: flo
     is_proved = bounds is not None and bounds.abscissa * times[-1] <= MARGIN
     contours = costs.shared(25 + 0.8 * height, 1 if is_proved else _SEARCH_SHIFTS)
     return work < min(contours, costs.dense() if n <= LARGEST_DENSE else np.inf)
+
+
+def search_beats_series(
+    problem: Problem, sources: Sequence[Source], times: Array, effort: Effort, products: float
+) -> bool:
+    """Whether a search finds the fast modes to be few. It is tried where series take far longer."""
+    work = _series_time(problem, times, products)
+    if work < _LONG_SERIES * Costs.setting_out(problem.system.A.nnz):
+        return False
+    costs = Costs(pencil_of(problem.system))
+    if work < _LONG_SERIES * costs.shared(25, _SEARCH_SHIFTS):
+        return False
+    nodes = work / (costs.node_by_node(1, 1) + _SEARCH_PER_NODE)
+    limits = Limits(nodes, patience=1e-9 * work / _LONG_SERIES)
+    return _plan_fits(problem, loads_of(sources, times), effort, limits)
+
+
+def _series_time(problem: Problem, times: Array, products: float) -> float:
+    n = problem.gauge.n
+    each = (problem.system.A.nnz + 4 * n) * (1.0 if problem.gauge.is_real else 1.6) + _PER_TERM
+    return 1.5 * (products * each + _PER_STATE_ENTRY * len(times) * n)
 
 
 def turns_to_beat(problem: Problem, loads: Sequence[Load], times: Array, effort: Effort) -> float:
@@ -131,8 +155,10 @@ def turns_to_beat(problem: Problem, loads: Sequence[Load], times: Array, effort:
 
 def contours_fit(problem: Problem, loads: Sequence[Load], effort: Effort, limits: Limits) -> bool:
     """Whether contours stay within the limits, if it is quick to find that out."""
-    if problem.gauge.n > _QUICK_SEARCH:
-        return False
+    return problem.gauge.n <= _QUICK_SEARCH and _plan_fits(problem, loads, effort, limits)
+
+
+def _plan_fits(problem: Problem, loads: Sequence[Load], effort: Effort, limits: Limits) -> bool:
     try:
         nodes = _plan(problem, loads, effort, limits).nodes
     except AccuracyError:

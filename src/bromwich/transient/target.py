@@ -73,7 +73,7 @@ class SumTarget:
         moduli = np.abs(self._everywhere(0.0))
         return np.nan_to_num(moduli[indices] / moduli.max(axis=0)).max(axis=1)
 
-    def share(self, parts: int) -> "SumTarget":
+    def share(self, parts: float) -> "SumTarget":
         whole, part = self._allowance, copy(self)
         part._allowance = Allowance(
             whole.tolerance, whole.relative / parts**0.5, whole.absolute / parts
