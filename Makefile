@@ -35,7 +35,7 @@ figures: $(VENV)/built $(VENV)/has-plot
 	$(BIN)/python examples/paper.py
 
 # A whole run rewrites the results in docs/; a part, as in ARGS="-k rail", leaves its own in build/.
-bench: $(VENV)/built $(VENV)/has-bench
+bench: $(VENV)/built $(VENV)/has-bench $(VENV)/scikit-umfpack
 	mkdir -p build && rm -f build/bench.json
 	$(BIN)/python -m pytest bench --benchmark-quiet --benchmark-json=build/bench.json $(ARGS); \
 	status=$$?; \
@@ -64,7 +64,6 @@ test-oldest: $(VENV)/built
 	.venv-oldest/bin/python -m pip install --quiet --requirement .venv-oldest/pins pytest
 	PYTHONPATH=$(CURDIR)/src .venv-oldest/bin/python -m pytest $(ARGS)
 
-# Afterwards, make bench VENV=.venv-umfpack has scikit-umfpack among its peers.
 test-umfpack:
 	$(MAKE) VENV=.venv-umfpack .venv-umfpack/built .venv-umfpack/scikit-umfpack
 	.venv-umfpack/bin/python -m pytest tests/linalg/test_scikit_umfpack.py $(ARGS)

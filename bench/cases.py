@@ -24,7 +24,7 @@ class Case:
     reference: Callable = pade
     rtol: float = 1e-8
     favourite: str = "ida"  # the peer that runs first, so that the others can be stopped early
-    sdirk_steps: int = 0  # the fewest of 5, 10, 20, ... that reach rtol, for a diffusive model
+    sdirk_steps: int = 0  # the fewest of 5, 10, 20, ... that reach rtol, or their floor
 
 
 def model_path(file):
@@ -89,12 +89,16 @@ LARGE = {
     "chain_settle": Case(chain(5000, [100], SETTLE), 30, short_chain),
     "chain_large": Case(chain(100_000, [10], SETTLE), 12, short_chain, favourite=QUADRATURE),
     "stokes_large": Case(
-        lambda: Problem(gallery.stokes(100), [0.1], [SETTLE]), favourite=QUADRATURE
+        lambda: Problem(gallery.stokes(100), [0.1], [SETTLE]), favourite="sdirk", sdirk_steps=10
     ),
-    "transport_2d": replace(transport(300), favourite=QUADRATURE),
-    "heat_3d": replace(heat(30), favourite="expm_multiply"),
-    "rail_large": Case(published("rail_79841.mat", [4500], *[STEP] * 7), favourite=QUADRATURE),
-    "anemometer": Case(affine("anemometer_1p.mat", [0.5, 0.5], [0.02]), 6, favourite=QUADRATURE),
+    "transport_2d": replace(transport(300), favourite="sdirk", sdirk_steps=80),
+    "heat_3d": replace(heat(30), favourite="expm_multiply", sdirk_steps=80),
+    "rail_large": Case(
+        published("rail_79841.mat", [4500], *[STEP] * 7), 7, favourite="sdirk", sdirk_steps=40
+    ),
+    "anemometer": Case(
+        affine("anemometer_1p.mat", [0.5, 0.5], [0.02]), 6, favourite="sdirk", sdirk_steps=80
+    ),
 }
 
 HARD = {

@@ -31,9 +31,12 @@ def is_definite(matrix):
 
 
 def pardiso_solver(matrix, is_definite):
-    """With the parallel ordering, no refinement, and none of the wrapper's checks in a solve."""
+    """With the parallel ordering, and without needless refinement or the wrapper's checks."""
     solver = require_pardiso().PyPardisoSolver(mtype=2 if is_definite else 11)
-    for index, value in ({1: 1, 2: 3} | ({} if is_definite else {10: 13, 11: 1, 13: 1})).items():
+    settings = {1: 1, 2: 3} | ({} if is_definite else {10: 13, 11: 1, 13: 1})
+    if not matrix.diagonal().all():
+        settings[8] = 2  # the pivots of a saddle point are perturbed, and need refinement
+    for index, value in settings.items():
         solver.set_iparm(index, value)
     stored = sp.csr_matrix(sp.triu(matrix) if is_definite else matrix)
     stored.sort_indices()

@@ -24,8 +24,11 @@ def differential_unknowns(problem):
     return abs(problem.E).sum(axis=0) > 0
 
 
-def ida(case, problem, size):
-    """SUNDIALS IDA: sparse, exact Jacobian, consistent start, no test on algebraic unknowns."""
+def ida(case, problem, size, is_index_one=False):
+    """SUNDIALS IDA: sparse, exact Jacobian, consistent start.
+
+    At a higher index, algebraic unknowns stay out of its error test, so it cannot interpolate them.
+    """
     from sksundae.ida import IDA
 
     E, A = sp.csr_array(problem.E), sp.csr_array(problem.A)
@@ -34,7 +37,6 @@ def ida(case, problem, size):
     masses, couplings = both.data.real.copy(), both.data.imag.copy()
     differential = differential_unknowns(problem)
     start, slope = _consistent_start(problem)
-    kinks = [*(term.delay for term in problem.terms), problem.times[-1]]
 
     def residual(t, x, rate, out):
         out[:] = E @ rate - A @ x - problem.forcing(t)
@@ -49,13 +51,13 @@ def ida(case, problem, size):
             linsolver="sparse",
             sparsity=sp.csc_matrix((np.ones(both.nnz), both.indices, both.indptr), both.shape),
             rtol=case.rtol,
-            atol=np.where(differential, case.rtol * size, 1e100),
+            atol=np.where(differential | is_index_one, case.rtol * size, 1e100),
             max_num_steps=10**9,
         )
         solver.init_step(0.0, start, slope)
 
         def advance(state, begin, end):
-            result = solver.step(end, tstop=min(kink for kink in kinks if kink >= end))
+            result = solver.step(end, tstop=problem.times[-1] if is_index_one else end)
             if not result.success:
                 raise ArithmeticError(result.message)
             return result.y

@@ -1,11 +1,10 @@
 """Reduced queries for outputs, and the building of the model, against full solves.
 
 The full solves are at the model's own tolerance. Queries are at random parameters, and all at the
-same times. Run with ``-s`` to see the ratios, which are also in each benchmark's ``extra_info``.
+same times.
 """
 
 import os
-from functools import cache
 from operator import itemgetter
 from pathlib import Path
 
@@ -56,11 +55,9 @@ def microthruster():
     return bw.ParametricSystem(A, B, C, E=E), [(1, 1e4)] * 3, (1, 10), 1, 1e-5
 
 
-TARGETED = {"stokes": stokes, "thermal_block": thermal_block, "anemometer": anemometer}
-CASES = TARGETED | {"microthruster": microthruster}
+CASES = {case.__name__: case for case in (stokes, thermal_block, anemometer, microthruster)}
 
 
-@cache
 def measure(case, clock):
     """The seconds of each query, and the figures."""
     now = CLOCKS[clock][0]
@@ -88,36 +85,14 @@ def measure(case, clock):
         "full_seconds": np.mean(full),
         "query_seconds": np.mean(queries),
         "build_seconds": build,
-        "speedup": np.mean(full) / np.mean(queries),
-        "build_in_full_solves": build / np.mean(full),
     }
     return queries, figures
-
-
-def record(benchmark, clock, seconds, figures):
-    replay.record(benchmark, seconds)
-    benchmark.extra_info.update(figures, status="finished", clock=clock)
-    print(f"\n{benchmark.name}:", ", ".join(f"{key} {value:.3g}" for key, value in figures.items()))
 
 
 @pytest.mark.benchmark(timer=replay)
 @pytest.mark.parametrize("case", CASES)
 def test_reduced_query(benchmark, request, case):
     clock = request.config.getoption("clock")
-    record(benchmark, clock, *measure(case, clock))
-
-
-@pytest.mark.benchmark(timer=replay)
-def test_reduced_targets(benchmark, request):
-    """The aims are a speedup of 50 or more, and a build within 200 full solves."""
-    clock = request.config.getoption("clock")
-    figures = [measure(case, clock)[1] for case in TARGETED]
-
-    def geometric_mean(key):
-        return float(np.exp(np.mean([np.log(each[key]) for each in figures])))
-
-    summary = {
-        "speedup": geometric_mean("speedup"),
-        "build_in_full_solves": max(each["build_in_full_solves"] for each in figures),
-    }
-    record(benchmark, clock, [geometric_mean("query_seconds")], summary)
+    seconds, figures = measure(case, clock)
+    replay.record(benchmark, seconds)
+    benchmark.extra_info.update(figures, status="finished", clock=clock)

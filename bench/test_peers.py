@@ -38,7 +38,7 @@ def race(benchmark, timed):
 
     def run(name, solver, rtol, limit=300.0):
         reference, uncertainty = exact(name)
-        assert uncertainty < 10 * CASES[name].rtol, "the reference is too coarse"
+        assert uncertainty < rtol, "the reference is too coarse"
         prepare = prepare_bromwich
         if solver != "bromwich":
             tested = reference[differential_unknowns(CASES[name].problem())]

@@ -17,7 +17,7 @@ import bromwich as bw
 pytestmark = pytest.mark.benchmark(timer=replay)
 
 RTOL = 1e-4
-IDA_RTOL = 1e-4  # the loosest power of ten at which its outputs reach RTOL
+IDA_RTOL = 1e-6  # the loosest power of ten at which its outputs reach RTOL
 TIMES = np.linspace(0, 20, 201)[1:]
 
 
@@ -38,7 +38,7 @@ def reference():
 def prepare(solver, size):
     problem, C = power_system()
     if solver == "IDA":
-        run = ida(replace(Case(power_system), rtol=IDA_RTOL), problem, size)
+        run = ida(replace(Case(power_system), rtol=IDA_RTOL), problem, size, is_index_one=True)
         return lambda: C @ run()
     options = {"u": problem.signals, "rtol": RTOL, "error_on": "outputs", "states": False}
     return lambda: bw.solve(problem.system(C), TIMES, **options).y

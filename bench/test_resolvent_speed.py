@@ -52,8 +52,9 @@ def test_pseudospectrum(benchmark, timed, request, name):
     places = np.random.default_rng(0).choice(np.flatnonzero(found.sigma_min), SAMPLE, replace=False)
     points = (found.re + 1j * found.im[:, None]).flat[places]
     values, seconds = baseline(request, [z * system.E - system.A for z in points])
+    error = float(np.abs(found.sigma_min.flat[places] / values - 1).max())
     benchmark.extra_info.update(
-        baseline_seconds=seconds * SIDE**2, speedup=seconds * SIDE**2 / min(timing.seconds)
+        baseline_seconds=seconds * SIDE**2, n=system.A.shape[0], error=error
     )
     np.testing.assert_allclose(found.sigma_min.flat[places], values, rtol=1e-7)
 
@@ -73,7 +74,7 @@ def test_stokes_distance(benchmark, timed, request, eps):
     timing, system = timed(prepare_stokes_distance, eps), bw.gallery.stokes(58)
     M = NODE * system.E - system.A
     values, seconds = baseline(request, [M, M - timing.result.dA] * 2)
-    benchmark.extra_info.update(baseline_seconds=seconds, evaluations=min(timing.seconds) / seconds)
+    benchmark.extra_info.update(baseline_seconds=seconds)
     assert values[1] == pytest.approx(eps, rel=1e-7)
     assert timing.result.delta == pytest.approx(norm(timing.result.dA))
 

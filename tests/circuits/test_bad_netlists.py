@@ -104,7 +104,7 @@ def test_runaway_files_are_refused(load, tmp_path, monkeypatch):
     with pytest.raises(bw.InputError, match="files are included"):
         load(".inc 0.inc")
     monkeypatch.setattr(cards, "MOST_BYTES", 10_000)
-    (tmp_path / "large.gz").write_bytes(gzip.compress(b"\n" * 10**7))
+    (tmp_path / "large.gz").write_bytes(gzip.compress(b"\n" * 10**7, mtime=0))
     with pytest.raises(bw.InputError, match="more than 10,000 bytes"):
         load(".inc large.gz")
 
@@ -114,7 +114,7 @@ def test_runaway_files_are_refused(load, tmp_path, monkeypatch):
     [
         (b"", "no nodes"),
         (b"\0\1\2\0\0\0\3" * 9, "not a text"),
-        (gzip.compress(b"x" * 99)[:-9], "cannot be read"),
+        (gzip.compress(b"x" * 99, mtime=0)[:-9], "cannot be read"),
     ],
 )
 def test_a_file_that_is_no_netlist(data, message, tmp_path):

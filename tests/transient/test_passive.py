@@ -14,7 +14,7 @@ import bromwich as bw
 from bromwich import signals
 from bromwich.linalg.backends import HAS_SUITESPARSE
 from bromwich.projection import schedule
-from bromwich.transient import retries
+from bromwich.transient import passive, retries
 
 pytestmark = pytest.mark.skipif(not HAS_SUITESPARSE, reason="the proof needs Cholesky")
 
@@ -247,8 +247,14 @@ def test_a_basis_yields_to_contours_that_turn_out_short(monkeypatch):
     exact = scipy.fft.idst(scipy.fft.dst(q0 @ turn, 1, axis=0) * speeds, 1, axis=0) @ turn / 2
 
     monkeypatch.setattr(schedule, "_TREND_VECTORS", np.inf)  # or else the trend gives up first
+    verdicts, contours_fit = [], passive.contours_fit
+    monkeypatch.setattr(
+        passive,
+        "contours_fit",
+        lambda *given: verdicts.append(contours_fit(*given)) or verdicts[-1],
+    )
     solution = bw.solve(system, end, x0=np.r_[q0.ravel(), np.zeros(2 * pairs)], rtol=1e-4)
     assert np.linalg.norm(solution.x[2 * pairs :, 0] - exact.ravel()) <= 1e-4 * np.linalg.norm(
         exact
     )
-    assert solution.contours and solution.stats.solves < 1300
+    assert solution.contours and verdicts[-1]

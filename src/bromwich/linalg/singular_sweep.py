@@ -25,7 +25,7 @@ _FEWEST_POINTS = 12  # to repay the search for a pivot order
 _MOST_ENTRIES = 5e6  # in the factors
 _LANE_BYTES = 64  # for each of them, in each thread
 _ENTRIES_PER_TASK = 1.5e7  # about a second, so that Ctrl-C is heard
-_LARGEST_TRIANGLE = 1500
+_LARGEST_TRIANGLE = 3000
 
 
 def smallest_values(
