@@ -146,7 +146,7 @@ class Case:
     def solve(self):
         """As if it were large."""
         with mock.patch.object(routes, "SMALL_NETWORK", 0):
-            return bw.solve(self.system, self.times, **self.options)
+            return bw.solve(self.system, self.times, t0=0, **self.options)
 
     def excess(self, solution):
         """The largest error over the tolerance, and over its estimate and a little more."""

@@ -14,12 +14,12 @@ PACKAGE = Path(bw.__file__).parent
 
 # From the bottom up. A module imports from its own part and from lower rows.
 LAYERS = [
-    {"errors", "_core"},
+    {"errors", "_core", "_help"},
     {"_arguments", "_limits"},
     {"_blas"},
     {"_interrupts"},
     {"parallel"},
-    {"executors"},
+    {"executors", "progress"},
     {"models", "signals"},
     {"linalg"},
     {"spectrum"},
@@ -43,14 +43,14 @@ PUBLIC = {
         SingularPencilError Solution Solver System design_contour family_contour gallery index load
         plot pseudospectrum quasi_weierstrass reduce resolvent_norm safe_region show_config signals
         solve stability_radius structured_distance structures sweep transfer_function
-        Circuit load_netlist steady_state""",
+        Circuit load_netlist steady_state impulse_response project step_response""",
     "bromwich.gallery": """
         black_scholes black_scholes_family bump call_payoff chain chain_family convection_diffusion
         convection_diffusion_family stokes stokes_family""",
     "bromwich.signals": """
         Signal cosine exponential impulse laplace polynomial sampled sine step""",
     "bromwich.structures": "Affine Path Pattern Toeplitz",
-    "bromwich.plot": "contour pseudospectrum region solution",
+    "bromwich.plot": "bode contour pseudospectrum region solution",
 }
 
 IMPORT_CHECK = """

@@ -1,12 +1,15 @@
 """Large sparse linear differential-algebraic systems, solved by contour integration."""
 
-from bromwich import gallery, plot, signals, structures
+import sys as _sys
+
+from bromwich import _help, gallery, plot, signals, structures
 from bromwich.circuits.circuit import Circuit, load_netlist
 from bromwich.config import show_config
 from bromwich.contours.contour import Contour
 from bromwich.distance.pointwise import structured_distance
 from bromwich.distance.radius import stability_radius
 from bromwich.errors import AccuracyError, BromwichError, InputError, SingularPencilError
+from bromwich.frequency.projecting import project
 from bromwich.frequency.transfer import transfer_function
 from bromwich.models.files.loading import load
 from bromwich.models.system import System
@@ -20,6 +23,7 @@ from bromwich.spectrum.index import index
 from bromwich.spectrum.resolvent import pseudospectrum, resolvent_norm
 from bromwich.spectrum.wong import quasi_weierstrass
 from bromwich.transient.design import design_contour
+from bromwich.transient.responses import impulse_response, step_response
 from bromwich.transient.solution import Solution
 from bromwich.transient.solver import Solver, solve
 from bromwich.transient.steady import steady_state
@@ -42,10 +46,12 @@ __all__ = [
     "design_contour",
     "family_contour",
     "gallery",
+    "impulse_response",
     "index",
     "load",
     "load_netlist",
     "plot",
+    "project",
     "pseudospectrum",
     "quasi_weierstrass",
     "reduce",
@@ -56,8 +62,11 @@ __all__ = [
     "solve",
     "stability_radius",
     "steady_state",
+    "step_response",
     "structured_distance",
     "structures",
     "sweep",
     "transfer_function",
 ]
+
+_help.tidy_signatures(_sys.modules[__name__])

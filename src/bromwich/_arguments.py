@@ -44,6 +44,11 @@ def as_real_array(name: str, value: Any) -> Array:
     return array
 
 
+def flattened(array: Array) -> Array:
+    """A row or a column, as MATLAB keeps a vector, as that vector; anything else as it is."""
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
 def as_sparse(name: str, value: Any) -> Sparse:
     """A new, finite CSC array: rows sorted, 32-bit indices, no duplicates, no stored zeros."""
     if not sp.issparse(value):
@@ -94,9 +99,9 @@ def as_number(name: str, value: Any, *, minimum: float = -np.inf, strict: bool =
     if type(value) in (int, float) and minimum < value < 1e300:
         return float(value)
     array = as_real_array(name, value)
-    if array.ndim != 0:
+    if array.size != 1:
         raise InputError(f"{name} must be one number, got shape {array.shape}")
-    number = float(array)
+    number = float(array.item())
     if number < minimum or (strict and number == minimum):
         relation = "above" if strict else "at least"
         raise InputError(f"{name} must be {relation} {minimum:g}, got {number:g}")
@@ -118,19 +123,20 @@ def as_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
-def as_times(value: Any) -> Array:
-    """A non-empty vector of times, none of them negative."""
-    times = np.atleast_1d(as_real_array("t", value))
+def as_times(value: Any, earliest: float = 0.0) -> Array:
+    """A non-empty vector of times, none of them before the start."""
+    times = np.atleast_1d(flattened(as_real_array("t", value)))
     if times.ndim != 1 or times.size == 0:
         raise InputError(f"t must be a time or a sequence of times, got shape {times.shape}")
-    if times.min() < 0:
-        raise InputError(f"t must not be negative, got {times.min():g}")
+    if times.min() < earliest - 4 * EPS * abs(earliest):
+        limit = f"before t0 = {earliest:g}" if earliest else "negative, unless t0 is"
+        raise InputError(f"t must not be {limit}, got {times.min():g}")
     return times
 
 
 def as_window(value: Any) -> tuple[float, float]:
     """A pair of times with 0 <= t0 <= t1."""
-    window = as_real_array("window", value)
+    window = flattened(as_real_array("window", value))
     if window.shape != (2,) or not 0 <= window[0] <= window[1]:
         raise InputError(f"window must be (t0, t1) with 0 <= t0 <= t1, got {value!r}")
     return float(window[0]), float(window[1])
@@ -138,8 +144,9 @@ def as_window(value: Any) -> tuple[float, float]:
 
 def as_times_within(value: Any, window: tuple[float, float], demand: str) -> Array:
     """Times within a window, up to rounding. `demand` says where they must lie."""
-    times, (first, last) = as_times(value), window
-    outside = (times < first - 4 * np.spacing(first)) | (times > last + 4 * np.spacing(last))
+    times, (first, last) = as_times(value, -np.inf), window
+    slack = 4 * np.spacing(np.abs(window)) * np.not_equal(window, 0)
+    outside = (times < first - slack[0]) | (times > last + slack[1])
     if outside.any():
         raise InputError(f"t must lie {demand.format(first, last)}, got {times[outside][0]:g}")
     return times

@@ -1,7 +1,6 @@
-"""Work on threads, and progress bars."""
+"""Work on threads."""
 
 import math
-import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,18 +12,15 @@ from bromwich._arguments import as_count
 from bromwich._blas import serial_blas
 from bromwich._interrupts import Stop, Task, checkpoint, interruptible
 from bromwich._limits import THREAD_BYTES, cores, memory_left
-from bromwich.errors import InputError
 
 __all__ = [
     "Pace",
     "allowed_threads",
     "allowing_threads",
     "alongside",
-    "as_progress",
     "as_workers",
     "checkpoint",
     "interruptible",
-    "progress_bar",
     "serial_blas",
     "thread_map",
     "threads_that_fit",
@@ -33,7 +29,6 @@ __all__ = [
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_QUIET_SECONDS = 2.0
 _RUN_SECONDS = 0.1
 _allowed: ContextVar[int] = ContextVar("allowed", default=1)
 
@@ -165,31 +160,3 @@ class Pace:
     def finish(self) -> None:
         """Marks the end of the run."""
         self._step_seconds = (time.perf_counter() - self._began) / self._steps
-
-
-def as_progress(progress: Any) -> bool | None:
-    """True, False, or None for a bar only where somebody is watching."""
-    if progress is not None and not isinstance(progress, bool):
-        raise InputError(f"progress must be True, False or None, got {progress!r}")
-    return progress
-
-
-@contextmanager
-def progress_bar(
-    progress: bool | None, total: int | None, unit: str
-) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that takes the number of units just finished. It is a `checkpoint`."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if progress is False or (progress is None and not watched):
-        yield lambda done: checkpoint()
-        return
-    from tqdm.auto import tqdm
-
-    delay = 0 if progress else _QUIET_SECONDS
-    with tqdm(total=total, unit=unit, delay=delay, leave=bool(progress)) as bar:
-
-        def advance(done: int) -> None:
-            bar.update(done)
-            checkpoint()
-
-        yield advance

@@ -28,7 +28,7 @@ def test_scipy():
     assert_refused(scipy.signal.StateSpace(A, B, C, D, dt=0.1), "continuous time")
     for step in (None, 0, True):
         assert_refused(scipy.signal.dlti(A, B, C, D, dt=step), "in discrete time")
-    assert_refused(scipy.signal.TransferFunction([1], [1, 1]), "to_ss")
+    assert_refused(scipy.signal.TransferFunction([1], [1, 1], dt=1), "continuous time")
     assert_refused(A, "ndarray")
 
 
@@ -36,7 +36,7 @@ def test_python_control():
     control = pytest.importorskip("control")
     assert_matrices(control.ss(A, B, C, D), A, B, C, D, np.eye(2))
     assert_refused(control.ss(A, B, C, D, True), "continuous time")
-    assert_refused(control.tf([1], [1, 1]), "control.ss")
+    assert_refused(control.tf([1], [1, 1], 0.1), "continuous time")
 
 
 def test_pymor():

@@ -92,14 +92,16 @@ def test_bad_terms(words, arguments):
 @pytest.mark.parametrize(
     ("words", "coefficient", "mu"),
     [
-        ("IndexError", itemgetter(1), [1]),
+        ("IndexError", lambda mu: mu[1], [1]),
+        ("one entry for each parameter, 2, got 1", itemgetter(1), [1]),
+        ("one entry for each parameter, 2, got 3", itemgetter(1), [1, 2, 3]),
         ("one finite number", lambda mu: mu, [1, 2]),
         ("one finite number", lambda mu: np.nan, [1]),
         ("one finite number", lambda mu: None, [1]),
         ("read-only", lambda mu: mu.fill(0), [1]),
         ("mu holds NaN", 1, [np.nan]),
         ("mu must be real", 1, [1j]),
-        ("mu must be a vector", 1, [[1, 2]]),
+        ("mu must be a vector", 1, [[1, 2], [3, 4]]),
     ],
 )
 def test_bad_parameters(words, coefficient, mu):

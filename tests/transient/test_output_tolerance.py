@@ -171,7 +171,7 @@ def test_a_refusal_names_the_output(method):
     ("word", "options"),
     [
         ("error_on", {"error_on": "y"}),
-        ("error_on", {"error_on": None}),
+        ("error_on", {"error_on": 1}),
         ("error_on", {"atol": [1, 1]}),
         ("atol", {"error_on": "outputs", "atol": [1]}),
         ("atol", {"error_on": "outputs", "atol": [[1, 1]]}),

@@ -40,7 +40,7 @@ def test_bad_matrices_are_named(word, matrices):
         {"t": []},
         {"t": np.nan},
         {"t": 1j},
-        {"t": [[1, 2]]},
+        {"t": [[1, 2], [3, 4]]},
         {"x0": [1, 2, 3]},
         {"x0": [1, np.inf]},
         {"u": [1, 2]},

@@ -17,7 +17,7 @@ from bromwich.circuits.stamps import matrices
 from bromwich.circuits.start import initial_conditions, operating_point
 from bromwich.circuits.topology import require_regular
 from bromwich.errors import InputError
-from bromwich.models.system import System
+from bromwich.models.system import System, output_names
 from bromwich.signals.signal import Signal
 from bromwich.transient.solution import Solution
 from bromwich.transient.solver import solve
@@ -115,6 +115,7 @@ def load_netlist(path: str | os.PathLike[str]) -> Circuit:
         if not (np.isfinite(E.data).all() and np.isfinite(A.data).all()):
             raise InputError(f"{file}: the sum of some elements overflows")
         system = System(A, B, C, E=E)
+        output_names.provide(system, outputs)
         is_given = analysis is not None and analysis.uses_initial_conditions
         x0 = (initial_conditions if is_given else operating_point)(flat, system, file)
     unknowns = (*(f"v({name})" for name in flat.nodes), *(f"i({c.name})" for c in flat.currents))

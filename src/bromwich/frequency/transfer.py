@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import Array, as_array, to_dense
+from bromwich._arguments import Array, as_array, flattened, to_dense
 from bromwich.errors import AccuracyError, InputError
 from bromwich.frequency.shared import by_shared_solves
 from bromwich.frequency.triangular import by_triangle, triangle_pays
 from bromwich.linalg.backends import as_backend
 from bromwich.linalg.pencil import Breakdown, Factorization, Pencil, pencil_of
 from bromwich.linalg.scaling import balanced
-from bromwich.models.system import System, as_system
-from bromwich.parallel import as_progress, as_workers, progress_bar, serial_blas, thread_map
+from bromwich.models.system import System, as_system, state_count
+from bromwich.parallel import as_workers, serial_blas, thread_map
+from bromwich.progress import as_progress, progress_bar
 
 _TOLERANCE = 1e-8
 
@@ -59,17 +60,20 @@ def transfer_function(
     >>> bw.transfer_function(bw.System(A=[[-1]], B=[1]), [0, 1j])[0, 0]
     array([1. +0.j , 0.5-0.5j])
     """
-    system, points = as_system(system), np.atleast_1d(as_array("z", z))
+    system = as_system(system, may_be_static=True)
+    points = np.atleast_1d(flattened(as_array("z", z)))
     if points.ndim != 1:
         raise InputError(f"z must be a number or a sequence of numbers, got shape {points.shape}")
     if not system.B.shape[1]:
         raise InputError("system has no input matrix B, and so no transfer function")
+    if not state_count(system):
+        return system.D[..., None] * np.ones(len(points), complex)
     pencil = pencil_of(system, as_backend(backend))
     workers, progress = as_workers(workers), as_progress(progress)
     B, C = system.B, system.C
     values = np.empty((*system.D.shape, len(points)), complex)
     points, is_open = points.astype(complex), np.ones(len(points), bool)
-    with progress_bar(progress, len(points), "point") as advance, serial_blas:
+    with progress_bar(progress, "transfer function", len(points), "points") as advance, serial_blas:
         if triangle_pays(system, pencil, len(points)):
             pieces = by_triangle(system, pencil, points, workers)
         else:

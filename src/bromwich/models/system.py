@@ -24,7 +24,7 @@ class System:
     Parameters
     ----------
     A : (n, n) sparse matrix or array_like
-        Real or complex; integers are promoted.
+        Real or complex; integers are promoted. If it is empty, the system is the static gain `D`.
     B : (n, m) sparse matrix or array_like, optional
         A vector is one column. By default the system has no input.
     C : (p, n) sparse matrix or array_like, optional
@@ -49,9 +49,12 @@ class System:
     __slots__ = ("_B", "_C", "_D", "__weakref__", "_blocks", "_facts", "_lock", "_pencil")
 
     def __init__(self, A: Any, B: Any = None, C: Any = None, D: Any = None, E: Any = None) -> None:
+        if is_static := D is not None and _is_empty(A):
+            D = np.atleast_2d(as_array("D", D))
+            A, B, C, E = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), None
         A = as_sparse("A", A)
         n = A.shape[0]
-        if A.shape != (n, n) or n == 0:
+        if A.shape != (n, n) or not (n or is_static):
             raise InputError(f"A must be square and not empty, got shape {A.shape}")
         E = _identity(n) if E is None else as_sparse("E", E)
         if E.shape != (n, n):
@@ -132,8 +135,9 @@ class System:
         Parameters
         ----------
         model : object
-            A ``StateSpace`` of SciPy or python-control, or an ``LTIModel`` of pyMOR. Sparse
-            matrices stay sparse. An initial state that the model carries is not taken over.
+            A ``StateSpace`` or a transfer function of SciPy or python-control, a tuple as ``lsim``
+            takes it, or an ``LTIModel`` of pyMOR. Sparse matrices stay sparse. An initial state
+            that the model carries is not taken over. An improper transfer function gives a DAE.
 
         Returns
         -------
@@ -144,7 +148,12 @@ class System:
         InputError
             If the model is in discrete time, depends on parameters, or is of another kind.
         """
-        return model if isinstance(model, System) else cls(*model_matrices(model))
+        if isinstance(model, System):
+            return model
+        system = cls(*model_matrices(model))
+        if names := getattr(model, "output_labels", None):
+            output_names.provide(system, tuple(names))
+        return system
 
     # Shallow copies, so that a change of sparsity pattern cannot reach the system either.
     @property
@@ -183,7 +192,13 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         E, A = self._matrices()
-        return System, (A, self._B, self._C, self._D if self._D.any() else None, E)
+        return System, (
+            A,
+            self._B,
+            self._C,
+            self._D if self._D.any() or not A.shape[0] else None,
+            E,
+        )
 
     def __repr__(self) -> str:
         outputs, inputs = self._D.shape
@@ -191,11 +206,12 @@ class System:
         return f"System(states={state_count(self)}, inputs={inputs}, outputs={outputs}, {field})"
 
 
-def as_system(value: Any) -> System:
-    """The argument itself, if it is a system."""
-    if not isinstance(value, System):
-        raise InputError(f"system must be a bromwich.System, got {type(value).__name__}")
-    return value
+def as_system(value: Any, *, may_be_static: bool = False) -> System:
+    """The argument as a system."""
+    system = System.from_model(value)
+    if not may_be_static and not state_count(system):
+        raise InputError("system is a static gain, and has no states for this function to work on")
+    return system
 
 
 def is_real(system: System) -> bool:
@@ -237,6 +253,16 @@ class Fact(Generic[_Value]):
     def provide(self, system: System, value: _Value) -> None:
         """Supplies the value to a new system, from one who can find it more cheaply."""
         system._facts.setdefault(self, value)
+
+
+@Fact
+def output_names(system: System) -> tuple[str, ...] | None:
+    """Those that came with the model, for pictures."""
+    return None
+
+
+def _is_empty(A: Any) -> bool:
+    return getattr(A, "shape", None) in ((0,), (0, 0)) or (isinstance(A, list) and not A)
 
 
 def _identity(n: int) -> Sparse:

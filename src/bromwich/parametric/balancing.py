@@ -25,7 +25,7 @@ class Balanced:
     @staticmethod
     def of(family: ParametricSystem, x0: Array | None, mu: Array) -> "Balanced":
         """In the coordinates that suit the member at mu."""
-        coordinates, terms = coordinates_of(family.at(mu)), family._terms
+        coordinates, terms = coordinates_of(family._member(mu)), family._terms
         if not coordinates.to_user.changes_states:
             return Balanced(family, x0)
         groups, units = coordinates.groups, coordinates.to_user.columns

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from bromwich._arguments import Array, as_real_array
+from bromwich._arguments import Array, as_real_array, flattened
 from bromwich.errors import InputError
 
 Coefficient: TypeAlias = complex | Callable[[Array], Any]
@@ -37,7 +37,7 @@ def pencil_values(factors: Factors) -> Array:
 
 def as_parameter(name: str, value: Any) -> Array:
     """A new, read-only vector of real parameters; a number is a vector of one."""
-    mu = np.atleast_1d(as_real_array(name, value))
+    mu = np.atleast_1d(flattened(as_real_array(name, value)))
     if mu.ndim != 1 or mu.size == 0:
         raise InputError(f"{name} must be a vector of parameters, got shape {mu.shape}")
     mu.flags.writeable = False
@@ -72,6 +72,13 @@ class Coefficients:
                 for name, group in zip(Factors._fields, self.groups, strict=True)
             )
         )
+
+    @property
+    def parameter_count(self) -> int | None:
+        """Where it can be known: every function picks an entry, counted from the front."""
+        entries = [picked_entry(c) for group in self.groups for c in group if callable(c)]
+        known = [j for j in entries if j is not None and j >= 0]
+        return max(known) + 1 if known and len(known) == len(entries) else None
 
     @property
     def are_affine(self) -> bool:

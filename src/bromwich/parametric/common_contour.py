@@ -19,9 +19,9 @@ from bromwich.parametric.cover import Cover, affordable_visits
 from bromwich.parametric.excitation import Excitation
 from bromwich.parametric.family import ParametricSystem, Terms, as_family
 from bromwich.parametric.members import Members, solve_member
+from bromwich.transient.data import Data, as_data
 from bromwich.transient.design import require_one_piece
 from bromwich.transient.options import Options, as_options
-from bromwich.transient.problem import Data, as_data
 
 _MOST_NODES = 400_000
 _CONFIRMED = 0.4  # the share of the tolerance within which the samples must be

@@ -11,8 +11,8 @@ from bromwich.parametric.family import Terms
 from bromwich.signals.approximation import approximate
 from bromwich.signals.merging import waveforms_of
 from bromwich.signals.signal import Signal
+from bromwich.transient.data import Data
 from bromwich.transient.forcing import Load
-from bromwich.transient.problem import Data
 from bromwich.transient.sources import IMPULSE, Source, sources_of
 
 # With a break of the input inside the window, lags are served down to this share of t0.

@@ -65,7 +65,13 @@ class ParametricSystem:
         -------
         System
         """
-        return self._terms.member(self._coefficients(as_parameter("mu", mu)))
+        mu, count = as_parameter("mu", mu), self._coefficients.parameter_count
+        if count not in (None, len(mu)):
+            raise InputError(f"mu must have one entry for each parameter, {count}, got {len(mu)}")
+        return self._member(mu)
+
+    def _member(self, mu: Array) -> System:
+        return self._terms.member(self._coefficients(mu))
 
     def _with_terms(self, terms: "Terms") -> "ParametricSystem":
         """The family with these coefficients and other matrices."""
@@ -164,6 +170,11 @@ def _split(name: str, value: Any) -> list[tuple[Coefficient, Any]]:
     """The terms of an argument; a plain matrix is one term."""
     if value is None:
         return []
+    if isinstance(value, list | tuple) and any(map(_is_reversed, (value, *value))):
+        raise InputError(
+            f"a term of {name} is given as (matrix, coefficient); write the coefficient first, as "
+            f"in {name}=[(coefficient, matrix), ...]"
+        )
     if callable(value) or _is_term(value):
         got = "a function" if callable(value) else "one pair outside a list"
         raise InputError(f"{name} must be a matrix or a list of (coefficient, matrix), got {got}")
@@ -187,3 +198,7 @@ def _is_term(value: Any) -> bool:
     coefficient, matrix = value
     is_matrix = sp.issparse(matrix) or isinstance(matrix, list | tuple) or np.ndim(matrix) > 0
     return callable(coefficient) or (isinstance(coefficient, numbers.Number) and is_matrix)
+
+
+def _is_reversed(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not _is_term(value) and _is_term(value[::-1])

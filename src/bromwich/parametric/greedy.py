@@ -21,6 +21,7 @@ from bromwich.parametric.quadrature import Quadrature
 from bromwich.parametric.snapshots import Snapshot, SnapshotJob, shown_gains
 from bromwich.parametric.subspace import Subspace
 from bromwich.parametric.surrogate import CREDIBLE, Effort, Surrogate
+from bromwich.progress import remark
 from bromwich.transient.tolerance import Tolerance, excess
 
 logger = logging.getLogger(__name__)
@@ -190,6 +191,7 @@ class Trainer:
         seen = order[:done]
         worst = seen[np.argsort(-self._last_excess[seen], kind="stable")[:batch]]
         logger.debug("order %d: estimate %.2g of the tolerance", len(self.subspace.basis), largest)
+        remark(f"order {len(self.subspace.basis)}, error {largest:.2g} times the tolerance")
         return worst[self._last_excess[worst] > self._target]
 
     def _learn(self, mus: Array) -> None:

@@ -14,8 +14,9 @@ from bromwich.parallel import thread_map
 from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.family import ParametricSystem, Terms
 from bromwich.transient.call import solve_problem
+from bromwich.transient.data import Data
 from bromwich.transient.options import Options
-from bromwich.transient.problem import Data, Workspace
+from bromwich.transient.problem import Workspace
 from bromwich.transient.solution import Solution
 
 _Result = TypeVar("_Result")

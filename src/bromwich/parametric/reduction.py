@@ -11,7 +11,7 @@ from bromwich._arguments import EPS, Array, to_dense
 from bromwich.errors import AccuracyError, InputError
 from bromwich.linalg.arnoldi import row_norms, stable_norm
 from bromwich.linalg.mass import mass_inverse
-from bromwich.parallel import progress_bar, serial_blas
+from bromwich.parallel import serial_blas
 from bromwich.parametric.balancing import Balanced
 from bromwich.parametric.box import as_box, as_positive_window, landmarks_of
 from bromwich.parametric.coefficients import spell
@@ -21,8 +21,9 @@ from bromwich.parametric.family import ParametricSystem, Terms, as_family
 from bromwich.parametric.greedy import Trainer
 from bromwich.parametric.members import Members, solve_member
 from bromwich.parametric.model import ReducedModel
+from bromwich.progress import phase, showing_progress
+from bromwich.transient.data import Data, as_data
 from bromwich.transient.options import as_options
-from bromwich.transient.problem import Data, as_data
 from bromwich.transient.tolerance import Tolerance
 
 _COMPARISONS = 2
@@ -93,7 +94,7 @@ def reduce(
     data, members = as_data(terms.blank(), x0, u), Members(family, options.workers, executor)
     with serial_blas:
         landmarks = landmarks_of(family._coefficients, box)
-    with serial_blas, np.errstate(all="ignore"), progress_bar(progress, 0, "solve") as advance:
+    with serial_blas, np.errstate(all="ignore"), showing_progress(progress):
         balanced = Balanced.of(family, data.x0, landmarks.points[0])
         excitation = Excitation.of(data, window[1], _is_ode(balanced.family, landmarks.points))
         if not excitation.signals:
@@ -101,8 +102,12 @@ def reduce(
         is_real = excitation.is_real(terms, data.x0) and landmarks.is_real
         tolerance = Tolerance(options.rtol, options.atol, earlier=_start_size(terms, data.x0))
         inner = replace(members, family=balanced.family)
-        trainer = Trainer(inner, box, landmarks, window, excitation, balanced, tolerance, is_real)
-        hardest = trainer.run(advance)
+        with phase("locating eigenvalues"):
+            trainer = Trainer(
+                inner, box, landmarks, window, excitation, balanced, tolerance, is_real
+            )
+        with phase("reducing", None, "full solves") as advance:
+            hardest = trainer.run(advance)
         basis = balanced.to_user.state(trainer.subspace.basis)
         contents = Contents(
             surrogate=trainer.surrogate,
@@ -116,13 +121,14 @@ def reduce(
             feedthrough=np.array([to_dense(D) for D in terms.D]) if terms.D else None,
         )
         model = ReducedModel(family._coefficients, contents)
-        _compare(model, members, data, hardest[:_COMPARISONS], trainer.watched_times)
+        with phase("checking against full solves"):
+            _compare(model, members, data, hardest[:_COMPARISONS], trainer.watched_times)
     return model
 
 
 def _is_ode(family: ParametricSystem, mus: Array) -> bool:
     masses = {family._coefficients(mu).E.tobytes(): mu for mu in mus}
-    return all(mass_inverse(family.at(mu)) is not None for mu in masses.values())
+    return all(mass_inverse(family._member(mu)) is not None for mu in masses.values())
 
 
 def _start_size(terms: Terms, x0: Array | None) -> float:

@@ -284,7 +284,7 @@ class _Search:
 
         Where it does not, a search for the unstable eigenvalues would be slow and of no use.
         """
-        bounds = numerical_range(self._family.at(mu))
+        bounds = numerical_range(self._family._member(mu))
         if bounds is None or not bounds.is_real:
             return None
         return bounds.prove(0.0, self._contour.nodes.real.max())

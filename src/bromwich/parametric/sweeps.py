@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import Array, as_real_array, as_times
+from bromwich._arguments import Array, as_real_array
 from bromwich.errors import AccuracyError, BromwichError, InputError
 from bromwich.executors import Outcome, remote_outcomes
-from bromwich.parallel import progress_bar, thread_map
+from bromwich.parallel import thread_map
 from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.family import ParametricSystem, Terms, as_family
 from bromwich.parametric.members import solve_member
+from bromwich.progress import progress_bar
+from bromwich.transient.data import Data, as_timed_data
 from bromwich.transient.options import Options, as_options
-from bromwich.transient.problem import Data, as_data
 from bromwich.transient.solution import Solution
 
 _Shared = tuple[Terms, Data, Array, Options]
@@ -24,7 +25,14 @@ _Record = Callable[[Outcome], None]
 
 
 def sweep(
-    family: ParametricSystem, mus: Any, t: Any, *, x0: Any = None, u: Any = None, **options: Any
+    family: ParametricSystem,
+    mus: Any,
+    t: Any,
+    *,
+    x0: Any = None,
+    u: Any = None,
+    t0: float | None = None,
+    **options: Any,
 ) -> list[Solution]:
     """Solve a family at each of many parameters.
 
@@ -33,7 +41,7 @@ def sweep(
     family : ParametricSystem
     mus : (count, d) array_like
         One parameter vector in each row. A flat sequence holds the values of a single parameter.
-    t, x0, u
+    t, x0, u, t0
         As for `solve`.
     **options
         Those of `solve`, from `rtol` on. The parameters are shared out among the `workers`, or
@@ -61,9 +69,9 @@ def sweep(
     >>> len(solutions)
     3
     """
-    family, parameters, times = as_family(family), _as_parameters(mus), as_times(t)
+    family, parameters = as_family(family), _as_parameters(mus)
     checked = as_options(**options)
-    data = as_data(family._terms.blank(), x0, u)
+    data, times = as_timed_data(family._terms.blank(), t, x0, u, t0)
     if checked.executor is None:
         layout = family._terms.combination.layout
         threads = layout.threads_that_fit(max(1, min(checked.workers, len(parameters))))
@@ -80,7 +88,7 @@ def sweep(
     solutions: list[Any] = [None] * len(parameters)
     failures: dict[int, BaseException] = {}
     try:
-        with progress_bar(checked.progress, len(parameters), "parameter") as advance:
+        with progress_bar(checked.progress, "sweeping", len(parameters), "parameters") as advance:
 
             def record(outcome: Outcome) -> None:
                 solutions[outcome.position] = outcome.value

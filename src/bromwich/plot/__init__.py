@@ -3,8 +3,9 @@
 Matplotlib is imported only when one of them is called.
 """
 
-from bromwich.plot._outputs import solution
-from bromwich.plot._parameters import region
-from bromwich.plot._plane import contour, pseudospectrum
+from bromwich.plot.frequency import bode
+from bromwich.plot.outputs import solution
+from bromwich.plot.parameters import region
+from bromwich.plot.plane import contour, pseudospectrum
 
-__all__ = ["contour", "pseudospectrum", "region", "solution"]
+__all__ = ["bode", "contour", "pseudospectrum", "region", "solution"]

@@ -3,16 +3,19 @@
 import cmath
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import as_array, as_choice, as_number, as_real_array
+from bromwich._arguments import Array, as_array, as_choice, as_number, as_real_array, flattened
 from bromwich.errors import InputError
+from bromwich.signals.clock import record_from
 from bromwich.signals.parts import Mode, Record, Transform
 from bromwich.signals.signal import Signal, as_scalar
 
 _MAX_DEGREE = 170  # the largest factorial that a float holds
+_FAR_PAST = -1e300
 
 
 def step(at: float = 0) -> Signal:
@@ -59,7 +62,7 @@ def polynomial(coefficients: Any) -> Signal:
     -------
     Signal
     """
-    values = np.atleast_1d(as_array("coefficients", coefficients))
+    values = np.atleast_1d(flattened(as_array("coefficients", coefficients)))
     if values.ndim != 1 or not 1 <= values.size <= _MAX_DEGREE + 1:
         raise InputError(
             f"coefficients must be a sequence of 1 to {_MAX_DEGREE + 1} numbers, "
@@ -125,29 +128,34 @@ def _harmonic(amplitude: complex, omega: float, phase: float) -> Signal:
     return Signal((Mode(weight, rate), Mode(weight.conjugate(), rate.conjugate())))
 
 
-def sampled(times: Any, values: Any, hold: str = "linear") -> Signal:
+def sampled(times: Any, values: Any, hold: str = "linear") -> Any:
     """A record of samples. The end values hold outside them.
 
     Parameters
     ----------
     times : (k,) array_like
-        Strictly increasing, at any spacing. What lies before t = 0 is cut off.
-    values : (k,) array_like
-        Real or complex.
+        Strictly increasing, at any spacing. What lies before t = 0 acts only in a solve that has a
+        negative ``t0``.
+    values : (k,), (m, k) or (k, m) array_like
+        Real or complex. A square array has a channel in each row.
     hold : {"linear", "zero"}, optional
         Join the samples by straight lines, or hold each one until the next.
 
     Returns
     -------
-    Signal
+    Signal or tuple of Signal
+        One for each channel, if there are several.
     """
-    times = np.atleast_1d(as_real_array("times", times))
+    times = np.atleast_1d(flattened(as_real_array("times", times)))
     values = np.atleast_1d(as_array("values", values))
     hold = as_choice("hold", hold, ("linear", "zero"))
     if times.ndim != 1 or times.size == 0:
         raise InputError(f"times must be a sequence of times, got shape {times.shape}")
-    if values.shape != times.shape:
-        raise InputError(f"values must have the shape of times, {times.shape}, got {values.shape}")
+    if values.ndim > 2 or len(times) not in values.shape or not values.size:
+        raise InputError(
+            f"values must have the shape of times, {times.shape}, or a row like that for each "
+            f"channel, got {values.shape}"
+        )
     gaps = np.diff(times)
     if (gaps <= 0).any():
         j = int(np.argmax(gaps <= 0))
@@ -155,21 +163,24 @@ def sampled(times: Any, values: Any, hold: str = "linear") -> Signal:
             f"times must increase strictly, but times[{j + 1}] = {times[j + 1]:g} "
             f"follows {times[j]:g}"
         )
-    if not values.imag.any():
-        values = values.real
+    channels = np.atleast_2d(values if values.shape[-1] == len(times) else values.T)
+    signals = tuple(Signal(_records=(_record(times, row, hold),)) for row in channels)
+    return signals if len(signals) > 1 else signals[0]
+
+
+def _record(times: Array, values: Array, hold: str) -> Record:
+    values = values if values.imag.any() else values.real
     with np.errstate(over="ignore", invalid="ignore"):  # Signal refuses what overflows
-        slopes = np.append(np.diff(values) / gaps, 0)
+        slopes = np.append(np.diff(values) / np.diff(times), 0)
         table = np.column_stack([values, slopes] if hold == "linear" else [values])
-        later = times > 0
-        start = np.zeros_like(table[0])
-        start[0] = values[0]
-        if not later[0]:
-            last = np.count_nonzero(~later) - 1
-            start[:] = table[last]
-            start[0] -= times[last] * start[1:].sum()
-    return Signal(
-        _records=(Record(np.append(0.0, times[later]), np.vstack([start, table[later]])),)
-    )
+        if times[0]:
+            held = np.eye(1, table.shape[1]) * values[0]
+            whole = Record(np.r_[_FAR_PAST if times[0] < 0 else 0, times], np.r_[held, table])
+        else:
+            whole = Record(times, table)
+        if times[0] >= 0:
+            return replace(whole, first_sample=float(times[0]))
+        return replace(record_from(whole, 0.0), first_sample=float(times[0]), samples=whole)
 
 
 def laplace(transform: Callable[[complex], complex], *, singularities: Any) -> Signal:

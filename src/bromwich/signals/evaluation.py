@@ -13,17 +13,23 @@ from bromwich.signals.parts import Function, Mode, Record, Transform
 from bromwich.signals.transforms import invert
 
 BREAK_ULPS = 4  # a time this close to a break is that break: 0.1 * 3 is 0.3
+ONE_FUNCTION_EACH = (
+    "for several inputs pass a list with one function for each, such as "
+    "[lambda t: f(t)[0], lambda t: f(t)[1]]"
+)
 
 
 def elapsed(times: Any, start: Any) -> Array:
     """``times - start``, and exactly 0 where rounding alone tells the two apart."""
     since = np.subtract(times, start)
-    return np.where(np.abs(since) <= BREAK_ULPS * np.spacing(start), 0.0, since)
+    return np.where(np.abs(since) <= BREAK_ULPS * np.spacing(np.abs(start)), 0.0, since)
 
 
 def piece_at(breaks: Array, times: Any) -> Array:
     """The index of the last break that each time has reached; -1 before the first."""
-    return np.searchsorted(breaks - BREAK_ULPS * np.spacing(breaks), times, side="right") - 1
+    return (
+        np.searchsorted(breaks - BREAK_ULPS * np.spacing(np.abs(breaks)), times, side="right") - 1
+    )
 
 
 def carried(derivatives: Array, lengths: Array) -> tuple[Array, Array]:
@@ -85,8 +91,5 @@ def function_value(function: Callable[[float], Any], t: float) -> complex:
     name = f"the input function u at t = {t:.6g}"
     array = as_array(name, value)
     if array.size != 1:
-        raise InputError(
-            f"{name} must be one number, got shape {array.shape}; "
-            "for several inputs pass a list with one function for each"
-        )
+        raise InputError(f"{name} must be one number, got shape {array.shape}; {ONE_FUNCTION_EACH}")
     return array.item()

@@ -26,10 +26,19 @@ class Record:
 
     ``derivatives[i, k]`` is its k-th derivative just after ``breaks[i]``. The breaks increase
     strictly and are not negative, and the last piece has no end.
+
+    One from `sampled` knows the time of its `first_sample`. If that is negative, `samples` is the
+    whole record, for a solve that starts before t = 0.
     """
 
     breaks: Array
     derivatives: Array
+    first_sample: float = 0.0
+    samples: "Record | None" = None
+
+    def scaled(self, factor: complex) -> "Record":
+        samples = self.samples and self.samples.scaled(factor)
+        return Record(self.breaks, factor * self.derivatives, self.first_sample, samples)
 
 
 @dataclass(frozen=True, eq=False)

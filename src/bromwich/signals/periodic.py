@@ -6,7 +6,7 @@ import numpy as np
 
 from bromwich._arguments import Array
 from bromwich.errors import InputError
-from bromwich.signals.evaluation import record_values
+from bromwich.signals.evaluation import BREAK_ULPS, record_values
 from bromwich.signals.parts import Record
 
 MOST_PIECES = 20_000_000  # their record takes half a gigabyte
@@ -27,6 +27,22 @@ class Periodic:
     def __call__(self, t: float) -> float:
         nearby = np.arange(-1, 2) + t // self.period
         return float(record_values(self._record(nearby), np.array([t]))[0])
+
+    def advanced(self, lead: float) -> "Periodic":
+        """The waveform ``u(t + lead)``."""
+        slack = BREAK_ULPS * np.spacing(lead)
+        phase = (lead + slack) % self.period - slack
+        j = int(np.searchsorted(self.starts, phase + slack, side="right")) - 1
+        starts, levels = np.r_[self.starts[j:], self.starts[:j] + self.period], self.levels
+        levels = np.roll(levels, -j, axis=0)
+        if phase - starts[0] <= slack:
+            return Periodic(self.period, starts - starts[0], levels)
+        ends = starts[0], np.r_[starts, starts[0] + self.period][1]
+        level = np.interp(phase, ends, levels[0])
+        levels = np.r_[[[level, levels[0, 1]]], levels[1:], [[levels[0, 0], level]]]
+        return Periodic(
+            self.period, np.r_[phase, starts[1:], ends[0] + self.period] - phase, levels
+        )
 
     def unrolled(self, span: float, delay: float) -> Record:
         """From the delay on, for more than that span."""

@@ -9,14 +9,21 @@ from typing import Any
 import numpy as np
 
 from bromwich._arguments import Array, as_array, as_number, as_real_array
+from bromwich._help import Quiet
 from bromwich.errors import InputError
-from bromwich.signals.evaluation import mode_values, pointwise_values, record_values
+from bromwich.signals.describing import described
+from bromwich.signals.evaluation import (
+    ONE_FUNCTION_EACH,
+    mode_values,
+    pointwise_values,
+    record_values,
+)
 from bromwich.signals.parts import Function, Mode, Record, Transform
 from bromwich.signals.transforms import is_real_transform
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Signal:
+class Signal(metaclass=Quiet):
     """One input ``u(t)``: zero before t = 0, and continuous from the right.
 
     Signals come from the functions of `bromwich.signals`. They are immutable. They add to and
@@ -157,7 +164,7 @@ class Signal:
         if factor == 0:
             return Signal()
         with np.errstate(over="ignore", invalid="ignore"):
-            records = tuple(Record(r.breaks, factor * r.derivatives) for r in self._records)
+            records = tuple(record.scaled(factor) for record in self._records)
         return Signal(
             tuple(replace(part, weight=factor * part.weight) for part in self._modes),
             records,
@@ -174,17 +181,13 @@ class Signal:
         return self * (1 / divisor)
 
     def __repr__(self) -> str:
-        parts = self._parts
-        terms = [_describe(part) for part in parts[:6]]
-        if len(parts) > len(terms):
-            terms.append(f"{len(parts) - len(terms)} more")
-        return f"Signal({' + '.join(terms).replace('+ -', '- ') or 0})"
+        return f"Signal({described(self._parts)})"
 
 
 def as_scalar(name: str, value: Any) -> complex:
     """One finite number; a float unless it has an imaginary part."""
     array = as_array(name, value)
-    if array.ndim != 0:
+    if array.size != 1:
         raise InputError(f"{name} must be one number, got shape {array.shape}")
     return _narrow(array.item())
 
@@ -200,26 +203,33 @@ def as_signal(name: str, value: Any) -> Signal:
     return Signal(_functions=(Function(value),))
 
 
+def is_sequence(u: Any) -> bool:
+    """Whether the argument has entries."""
+    if isinstance(u, Sequence):
+        return not isinstance(u, str | bytes)
+    return not callable(u) and np.ndim(u) > 0
+
+
 def as_signals(u: Any, inputs: int) -> tuple[Signal, ...]:
     """One signal for each of a system's inputs, from the argument ``u``."""
     if u is None:
         return (Signal(),) * inputs
-    is_sequence = isinstance(u, Sequence) and not isinstance(u, str | bytes)
-    if is_sequence or (not callable(u) and np.ndim(u) > 0):
-        entries = u if is_sequence else np.asanyarray(u)
+    if is_sequence(u):
+        entries = u if isinstance(u, Sequence) else np.asanyarray(u)
         if len(entries) != inputs:
             raise _wrong_count(len(entries), inputs)
         return tuple(as_signal(f"u[{j}]", entry) for j, entry in enumerate(entries))
     signal = as_signal("u", u)
     if inputs != 1 and (callable(u) or signal._modes):
-        raise _wrong_count(1, inputs)
+        raise _wrong_count(1, inputs, f"; {ONE_FUNCTION_EACH}" * (signal is not u and callable(u)))
     return (signal,) * inputs
 
 
-def _wrong_count(given: int, inputs: int) -> InputError:
+def _wrong_count(given: int, inputs: int, hint: str = "") -> InputError:
     if inputs == 0:
         return InputError("u is given, but the system has no input matrix B")
-    hint = "; for a record of samples use signals.sampled" if given > inputs + 2 else ""
+    if given > inputs + 2:
+        hint = "; samples must be at the times t, or else go through signals.sampled"
     return InputError(f"u must have one entry for each column of B, {inputs}, got {given}{hint}")
 
 
@@ -240,26 +250,3 @@ def _merged(modes: Iterable[Mode]) -> tuple[Mode, ...]:
         shape = (_narrow(mode.rate), mode.power, mode.delay)
         weights[shape] = weights.get(shape, 0.0) + mode.weight
     return tuple(Mode(_narrow(weight), *shape) for shape, weight in weights.items() if weight != 0)
-
-
-def _describe(part: Mode | Record | Transform | Function) -> str:
-    if isinstance(part, Record):
-        return f"{len(part.breaks)} pieces from t={part.breaks[0]:g} to {part.breaks[-1]:g}"
-    s = f"(t - {part.delay:g})" if part.delay else "(t)"
-    if isinstance(part, Mode):
-        factors, time = [f"impulse{s}"] if part.power < 0 else [], s if part.delay else "t"
-        if part.power > 0:
-            factors.append(time if part.power == 1 else f"{time}^{part.power}/{part.power}!")
-        if part.rate != 0:
-            factors.append(f"exp({_number(part.rate)} {time})")
-        shape = " ".join(factors) or f"step{s}"
-    else:
-        name = getattr(part.function, "__name__", type(part.function).__name__)
-        shape = f"laplace[{name}]{s}" if isinstance(part, Transform) else f"{name}{s}"
-    return shape if part.weight == 1 else f"{_number(part.weight)} {shape}"
-
-
-def _number(value: complex) -> str:
-    if value.imag == 0:
-        return f"{value.real:g}"
-    return f"{value.imag:g}j" if value.real == 0 else f"({value:g})"

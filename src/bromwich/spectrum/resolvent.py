@@ -13,7 +13,8 @@ from bromwich.linalg.backends import as_backend
 from bromwich.linalg.pencil import Pencil, pencil_of
 from bromwich.linalg.singular_sweep import smallest_values
 from bromwich.models.system import System, as_system
-from bromwich.parallel import as_progress, as_workers, progress_bar
+from bromwich.parallel import as_workers
+from bromwich.progress import as_progress, progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,11 +140,11 @@ def _sigma_min(
         points = points.real + 1j * abs(points.imag)
     points, places = np.unique(points, return_inverse=True)
     if executor is None:
-        with progress_bar(progress, len(points), "point") as advance:
+        with progress_bar(progress, "resolvent norms", len(points), "points") as advance:
             sigma = smallest_values(pencil, points, workers, advance)
     else:
         batches = np.array_split(points, int(len(points) ** 0.5) or 1)
-        with progress_bar(progress, len(batches), "batch") as advance:
+        with progress_bar(progress, "resolvent norms", len(batches), "batches") as advance:
             parts = remote_map(executor, _remote_values, (system, backend), batches, advance)
         sigma = np.concatenate(parts)
     if not sigma.all():

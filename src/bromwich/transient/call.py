@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import Array
+from bromwich._arguments import EPS, Array
 from bromwich.errors import AccuracyError
 from bromwich.linalg.pencil import analysed_backends
-from bromwich.models.system import System, observes_state
+from bromwich.models.system import System, observes_state, output_names, state_count
 from bromwich.nodes.gauge import output_gains
 from bromwich.parallel import allowing_threads, serial_blas
+from bromwich.progress import showing_progress
 from bromwich.spectrum.coordinates import inner_system_so_far
 from bromwich.transient.comparisons import approximations, compared_outcome
+from bromwich.transient.data import Data
 from bromwich.transient.options import Options
 from bromwich.transient.outcome import Outcome
-from bromwich.transient.problem import Data, Ledger, Problem, Workspace
+from bromwich.transient.problem import Ledger, Problem, Workspace
 from bromwich.transient.solution import Solution, Stats
 from bromwich.transient.sums import Sums
 
@@ -24,25 +26,47 @@ from bromwich.transient.sums import Sums
 def solve_problem(workspace: Workspace, options: Options, data: Data, t: Array) -> Solution:
     """The solution at checked times, or an `AccuracyError` that holds the best one."""
     with serial_blas, allowing_threads(options.workers), np.errstate(all="ignore"):
-        return _solution(workspace, options, data, t)
+        if not state_count(workspace.system):
+            return _static_solution(workspace.system, options, data, t)
+        with showing_progress(options.progress):
+            return _solution(workspace, options, data, t)
+
+
+def _static_solution(system: System, options: Options, data: Data, t: Array) -> Solution:
+    x = np.zeros((0, len(t)))
+    inputs = np.reshape([signal(data.lags(t)) for signal in data.signals], (-1, len(t)))
+    return Solution(
+        t=t,
+        x=x if options.states else None,
+        y=system.D @ inputs,
+        error=np.zeros(len(t)),
+        contours=(),
+        enclosure="proved",
+        stats=Stats(0, 0, 0, 0, "none", {"total": 0.0}),
+        _states_at=Resolver(system, options, data),
+        _output_error=2 * EPS * np.abs(system.D) @ np.abs(inputs),
+        _output_names=output_names(system),
+    )
 
 
 def _solution(workspace: Workspace, options: Options, data: Data, t: Array) -> Solution:
     start, system = time.perf_counter(), workspace.system
     counts_before, used_before = workspace.counts()
     analysed_before = used_before | analysed_backends(inner_system_so_far(system))
-    times, order = np.unique(t, return_inverse=True)
+    times, order = np.unique(lags := data.lags(t), return_inverse=True)
     versions = approximations(data, times)
     is_real = all(version.is_real(system) for version in versions)
     tolerance, keeps_states = options.tolerance(system), options.states or observes_state(system)
     gauge = tolerance.gauge(system, keeps_states, is_real)
     problem = Problem(workspace, options, data, tolerance, gauge, keeps_states, Ledger())
     outcome = compared_outcome(problem, versions, times)
-    sums, rows = outcome.verdict.sums, slice(None) if np.array_equal(times, t) else order
+    sums, rows = outcome.verdict.sums, slice(None) if np.array_equal(times, lags) else order
     x = (sums.states.real if is_real else sums.states)[rows].T if keeps_states else None
-    y = sums.outputs[rows].T if x is None else _outputs(system, x, data, t)
+    y = sums.outputs[rows].T if x is None else _outputs(system, x, data, lags)
     error = sums.error[rows]
     refusal = outcome.explain(times) if len(outcome.missed) else None
+    if refusal and data.t0:
+        refusal += f" (the times here count from t0 = {data.t0:g})"
 
     counts, backends = workspace.counts()
     counts.subtract(counts_before)
@@ -66,6 +90,7 @@ def _solution(workspace: Workspace, options: Options, data: Data, t: Array) -> S
         stats=stats,
         _states_at=Resolver(system, options, data),
         _output_error=_output_error(system, sums, error),
+        _output_names=output_names(system),
     )
     is_finite = np.isfinite(y).all() and (x is None or x is y or np.isfinite(x).all())
     if refusal is not None:

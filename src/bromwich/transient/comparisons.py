@@ -16,12 +16,13 @@ from bromwich.signals.merging import Waveform
 from bromwich.signals.periodic import Periodic
 from bromwich.spectrum.search import window_shift
 from bromwich.transient.cancellation import loads_of
+from bromwich.transient.data import Data, Drive
 from bromwich.transient.driver import carry_out, restore_small_amounts, solve_to_tolerance
 from bromwich.transient.effort import Effort
 from bromwich.transient.forcing import Load
 from bromwich.transient.outcome import Outcome
 from bromwich.transient.planning import Plan, Task
-from bromwich.transient.problem import Data, Drive, Problem
+from bromwich.transient.problem import Problem
 from bromwich.transient.routes import plan_contours
 from bromwich.transient.sums import Sums
 from bromwich.transient.windows import lag_range

@@ -11,9 +11,10 @@ from bromwich.contours.contour import Contour
 from bromwich.errors import InputError
 from bromwich.models.system import System, as_system
 from bromwich.parallel import serial_blas
+from bromwich.transient.data import Data, as_data
 from bromwich.transient.designer import Designer, loads_at
 from bromwich.transient.options import as_options
-from bromwich.transient.problem import Data, Workspace, as_data
+from bromwich.transient.problem import Workspace
 
 
 def design_contour(

@@ -19,9 +19,10 @@ from bromwich.nodes.gauge import Gauge
 from bromwich.spectrum.enclosure import enclose, slowest_decay
 from bromwich.spectrum.search import staircase
 from bromwich.transient.call import solve_problem
+from bromwich.transient.data import Data
 from bromwich.transient.forcing import Load
 from bromwich.transient.options import Options
-from bromwich.transient.problem import Data, Workspace
+from bromwich.transient.problem import Workspace
 from bromwich.transient.surrogate import Quadrature, Surrogate
 from bromwich.transient.windows import lag_range
 

@@ -9,6 +9,7 @@ from bromwich._arguments import Array
 from bromwich.errors import AccuracyError
 from bromwich.transient import routes
 from bromwich.transient.cancellation import loads_of
+from bromwich.transient.data import Drive
 from bromwich.transient.effort import Effort
 from bromwich.transient.exponential import exponential_attempt
 from bromwich.transient.forcing import Load
@@ -18,7 +19,7 @@ from bromwich.transient.outcome import Attempt, Outcome
 from bromwich.transient.passive import SMALL_SHARE, projected_attempt
 from bromwich.transient.peaks import PeakSearch
 from bromwich.transient.planning import Plan
-from bromwich.transient.problem import Drive, Problem
+from bromwich.transient.problem import Problem
 from bromwich.transient.rest import add_start, from_rest, without_first_time
 from bromwich.transient.retries import Retries, Setback
 from bromwich.transient.sums import Sums

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bromwich.nodes.request import NodeSolver, Request, WithdrawnError, solve_nodes
-from bromwich.parallel import progress_bar
+from bromwich.progress import phase
 from bromwich.transient.effort import Effort
 from bromwich.transient.instant import add_dae_instants, add_ode_instants
 from bromwich.transient.integral import Integral, LoadWeights
@@ -23,7 +23,7 @@ def integrate(
     work = sum(len(task.rule.signs) * len(task.loads) for task in plan.tasks)
     while True:
         try:
-            with progress_bar(problem.options.progress, work, "solve") as advance:
+            with phase("solving on contours", work, "nodes") as advance:
                 return _Integrator(problem, solvers, effort, advance).run(plan, times)
         except WithdrawnError as error:
             solvers = [solver for solver in solvers if solver is not error.solver]

@@ -20,10 +20,11 @@ from bromwich.projection.reduced import Reduced
 from bromwich.projection.residues import coupled_modes, uncoupled_modes
 from bromwich.projection.space import Space
 from bromwich.spectrum.modes import Modes
+from bromwich.transient.data import Data
 from bromwich.transient.forcing import Load
 from bromwich.transient.modal import ModalSums
 from bromwich.transient.outcome import Outcome
-from bromwich.transient.problem import Data, Ledger, Problem, Workspace
+from bromwich.transient.problem import Ledger, Problem, Workspace
 from bromwich.transient.sums import SKETCH_SAFETY, Sums
 
 Solve = Callable[[Problem, Sequence[Load], Array, float], Outcome]

@@ -10,8 +10,8 @@ from bromwich.networks.network import Network
 from bromwich.signals.merging import UNIT_STEP, without_offset
 from bromwich.signals.signal import Signal
 from bromwich.transient.cancellation import loads_of, with_switches_recorded
+from bromwich.transient.data import Drive
 from bromwich.transient.forcing import Load
-from bromwich.transient.problem import Drive
 from bromwich.transient.sources import Source
 
 # These only tune speed. The shift is the first over the geometric mean of the horizon and of the

@@ -16,14 +16,16 @@ from bromwich.linalg.arnoldi import stable_norm
 from bromwich.networks.block_space import Operator
 from bromwich.networks.bound import Bound
 from bromwich.networks.schedule import most_vectors, widest_block
-from bromwich.parallel import progress_bar, thread_map
+from bromwich.parallel import thread_map
+from bromwich.progress import phase
 from bromwich.transient import routes
+from bromwich.transient.data import Drive
 from bromwich.transient.effort import Effort
 from bromwich.transient.integral import DRAW_SAFETY
 from bromwich.transient.network_group import Group
 from bromwich.transient.network_loads import NetworkLoads
 from bromwich.transient.outcome import Attempt
-from bromwich.transient.problem import Drive, Problem
+from bromwich.transient.problem import Problem
 from bromwich.transient.rest import add_start
 from bromwich.transient.sums import Sums
 
@@ -87,7 +89,7 @@ def _response(
     allowed[loads.is_instant] = np.inf
 
     sums = _without_response(problem, loads.x0, times, problem.keeps_states)
-    with progress_bar(problem.options.progress, None, "vector") as advance:
+    with phase("projecting", None, "vectors") as advance:
         group.add_to(sums, bound, allowed, advance)
         del group
         for members in groups[1:]:

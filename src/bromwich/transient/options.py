@@ -12,7 +12,8 @@ from bromwich.errors import InputError
 from bromwich.executors import as_executor
 from bromwich.linalg.backends import as_backend
 from bromwich.models.system import System
-from bromwich.parallel import as_progress, as_workers
+from bromwich.parallel import as_workers
+from bromwich.progress import as_progress
 from bromwich.transient.tolerance import Tolerance
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from bromwich._arguments import Array
 from bromwich.errors import AccuracyError
 from bromwich.linalg.mass import mass_inverse
-from bromwich.parallel import progress_bar
+from bromwich.progress import phase
 from bromwich.projection.bound import Bound, Port, error_bound
 from bromwich.projection.envelope import Envelope, epochs_of
 from bromwich.projection.passivity import passive_form
@@ -126,7 +126,7 @@ class _Projection:
             return Attempt(self._effort, self._sums(None), turns=0)
         schedule, solved_at, allowed = Schedule(space, turns), 0, np.zeros(1)
         wishes = [Wish(port.force, space.energy.shift) for port, _ in self._ports]
-        with progress_bar(self._problem.options.progress, None, "vector") as advance:
+        with phase("projecting", None, "vectors") as advance:
             while True:
                 space.extend(wishes, steps := schedule.steps(len(self._ports)))
                 advance(steps)

@@ -1,30 +1,26 @@
-"""What a solve works with: its data, what it keeps for later solves, and its budget of nodes."""
+"""What a solve works with: what it keeps for later solves, and its budget of nodes."""
 
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-import numpy as np
-
-from bromwich._arguments import EPS, Array, as_array
-from bromwich.errors import InputError
+from bromwich._arguments import EPS
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts, Tally
-from bromwich.models.system import System, is_real, state_count
+from bromwich.models.system import System
 from bromwich.networks.network import Network
 from bromwich.networks.nodal import Nodal
 from bromwich.nodes.gauge import Gauge
+from bromwich.progress import phase
 from bromwich.projection.energy import Energy
 from bromwich.projection.passivity import Passive
 from bromwich.projection.space import Space
-from bromwich.signals.merging import Waveform, waveforms_of
-from bromwich.signals.signal import Signal, as_signals
 from bromwich.spectrum.coordinates import Coordinates, coordinates_of
+from bromwich.transient.data import Data, Drive
 from bromwich.transient.effort import Effort
 from bromwich.transient.options import Options
 from bromwich.transient.planning import KnownEnclosure
@@ -33,49 +29,13 @@ from bromwich.transient.sums import Sums
 from bromwich.transient.tolerance import Tolerance
 
 _KEPT_HORIZONS = 30.0  # tunes speed
-
-
-@dataclass(frozen=True)
-class Data:
-    """An initial state, if there is one, and a signal for each input."""
-
-    x0: Array | None
-    signals: tuple[Signal, ...]
-
-    def drive(self) -> "Drive":
-        return Drive(self.x0, waveforms_of(self.signals))
-
-    def feedthrough(self, system: System, times: Array) -> tuple[Array, Array] | None:
-        """The columns of D that are not zero, and their inputs at some times."""
-        D = system.D
-        fed = np.flatnonzero(D.any(axis=0))
-        if not len(fed):
-            return None
-        return D[:, fed], np.array([self.signals[j](times) for j in fed.tolist()])
-
-
-@dataclass(frozen=True)
-class Drive:
-    """The data, with each waveform once."""
-
-    x0: Array | None
-    waveforms: Sequence[Waveform]
-
-    def is_real(self, system: System) -> bool:
-        """Whether the state is. Plain functions must have been approximated."""
-        has_real_start = self.x0 is None or self.x0.dtype.kind != "c"
-        return is_real(system) and has_real_start and all(w.signal._is_real for w in self.waveforms)
-
-
-def as_data(system: System, x0: Any, u: Any) -> Data:
-    """The checked arguments ``x0`` and ``u``."""
-    n = state_count(system)
-    state = None if x0 is None else as_array("x0", x0)
-    if state is not None:
-        if state.shape not in ((n,), (n, 1)) and not (n == 1 and state.ndim == 0):
-            raise InputError(f"x0 must have {n} entries, one for each state, got {state.shape}")
-        state = state.reshape(n)
-    return Data(state, as_signals(u, system.D.shape[1]))
+_PHASES = {  # each with its name on the progress bar
+    "enclosure": "locating eigenvalues",
+    "quadrature": "solving on contours",
+    "dense": "summing modes",
+    "projection": "projecting",
+    "exponential": "exponentiating",
+}
 
 
 class Workspace:
@@ -164,17 +124,16 @@ class Ledger:
         self.nodes = 0
         self.enclosures: list[KnownEnclosure] = []
         self.space: Space | None = None  # of the latest projection
-        self.seconds = dict.fromkeys(
-            ("enclosure", "quadrature", "dense", "projection", "exponential"), 0.0
-        )
+        self.seconds = dict.fromkeys(_PHASES, 0.0)
 
     @contextmanager
-    def timed(self, phase: str) -> Iterator[None]:
+    def timed(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         try:
-            yield
+            with phase(_PHASES[name]):
+                yield
         finally:
-            self.seconds[phase] += time.perf_counter() - start
+            self.seconds[name] += time.perf_counter() - start
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 from bromwich._arguments import EPS, Array
 from bromwich.models.system import System
 from bromwich.signals.merging import without_offset
+from bromwich.transient.data import Drive
 from bromwich.transient.forcing import Load
-from bromwich.transient.problem import Drive
 from bromwich.transient.sums import Sums
 
 # An equation holds if it does so to this many eps of its terms, which a refined solve achieves.

@@ -18,11 +18,12 @@ from bromwich.spectrum.numerical_range import explicit_range, numerical_range
 from bromwich.spectrum.search import MARGIN
 from bromwich.transient import modal
 from bromwich.transient.cancellation import loads_of
+from bromwich.transient.data import Drive
 from bromwich.transient.effort import Effort
 from bromwich.transient.forcing import Load
 from bromwich.transient.outcome import Attempt
 from bromwich.transient.planning import Limits, Plan, Planner
-from bromwich.transient.problem import Drive, Problem
+from bromwich.transient.problem import Problem
 from bromwich.transient.sources import Source
 from bromwich.transient.sums import Sums
 from bromwich.transient.windows import lag_range

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bromwich._arguments import Array, as_times_within
+from bromwich._help import Quiet
 from bromwich.contours.contour import Contour
 
 
@@ -22,7 +23,8 @@ class Stats:
     nodes : int
         Quadrature nodes, on all contours.
     backend : str
-        The sparse solver; "dense" for the dense route, and "none" if products with A sufficed.
+        The sparse solver, or "amg" for multigrid; "dense" for a small system that was solved by
+        dense matrices, and "none" if products with A sufficed.
     seconds : mapping
         The time of each phase, and the "total".
     """
@@ -34,9 +36,17 @@ class Stats:
     backend: str
     seconds: Mapping[str, float]
 
+    def __repr__(self) -> str:
+        spent = ", ".join(f"{name!r}: {value:.3g}" for name, value in self.seconds.items() if value)
+        return (
+            f"Stats(analyses={self.analyses}, factorizations={self.factorizations}, "
+            f"solves={self.solves}, nodes={self.nodes}, backend={self.backend!r}, "
+            f"seconds={{{spent}}})"
+        )
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(metaclass=Quiet):
     """The state and the outputs of a system at the times that were asked for.
 
     Call it with other times, between the first and the last, for the state at those.
@@ -72,6 +82,7 @@ class Solution:
     stats: Stats
     _states_at: Callable[[Array], Array] = field(compare=False)
     _output_error: Array | None = None  # None if the outputs are the state, judged by its norm
+    _output_names: tuple[str, ...] | None = None
 
     @property
     def output_error(self) -> Array:

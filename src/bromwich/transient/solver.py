@@ -3,24 +3,27 @@
 from concurrent.futures import Executor
 from typing import Any
 
-from bromwich._arguments import as_times, as_times_within, as_window
+from bromwich._arguments import as_times_within, as_window
 from bromwich.contours.contour import Contour
-from bromwich.models.system import System, as_system
+from bromwich.models.foreign import is_transfer_function
+from bromwich.models.system import as_system
 from bromwich.transient.call import solve_problem
+from bromwich.transient.data import as_timed_data
 from bromwich.transient.options import as_options
-from bromwich.transient.problem import Workspace, as_data
+from bromwich.transient.problem import Workspace
 from bromwich.transient.solution import Solution
 
 
 def solve(
-    system: System,
+    system: Any,
     t: Any,
     *,
     x0: Any = None,
     u: Any = None,
+    t0: float | None = None,
     rtol: float = 1e-8,
     atol: Any = None,
-    error_on: str = "states",
+    error_on: str | None = None,
     states: bool = True,
     contour: Contour | None = None,
     method: str = "auto",
@@ -30,7 +33,7 @@ def solve(
     progress: bool | None = None,
     max_nodes: int = 1_000_000,
 ) -> Solution:
-    """Solve ``E x' = A x + B u(t)`` from t = 0, by inverting its Laplace transform.
+    """Solve ``E x' = A x + B u(t)`` from a start time, by inverting its Laplace transform.
 
     At every time, ``||x - exact|| <= atol + rtol ||x||`` in the 2-norm, algebraic unknowns
     included, or the call raises. With ``error_on="outputs"``, that holds for each output instead.
@@ -38,14 +41,18 @@ def solve(
     Parameters
     ----------
     system : System
-        Of any index.
+        Of any index; or whatever `System.from_model` takes, such as a transfer function.
     t : float or sequence of float
-        Times, not negative, in any order. At 0, and at a jump of the input, the result is the
+        Times from `t0` on, in any order. At `t0`, and at a jump of the input, the result is the
         limit from the right.
     x0 : (n,) array_like, optional
-        The state just before t = 0; zero by default. It need not be consistent.
+        The state just before `t0`; zero by default. It need not be consistent.
     u : signal, number or function, or a sequence with one for each input, optional
-        See `bromwich.signals`. Zero by default.
+        See `bromwich.signals`. Zero by default. An array of shape (m, len(t)), or (len(t),) for
+        one input, holds samples at `t`, which are joined by lines.
+    t0 : float, optional
+        The start: 0 by default, and ``t[0]`` if `u` is an array of samples. It may be negative.
+        Inputs keep their own clock, and act from `t0` on.
     rtol : float
         The relative tolerance.
     atol : float or (p,) array_like, optional
@@ -53,8 +60,9 @@ def solve(
         that the state has had up to that time. On outputs there may be one for each, and it is by
         default `rtol` times that output's largest value at the times `t`, but no less than the
         rounding error of the terms that cancel in it.
-    error_on : {"states", "outputs"}
-        What the tolerance is on: the norm of the state, or each output on its own.
+    error_on : {"states", "outputs"}, optional
+        What the tolerance is on: the norm of the state, or each output on its own. By default
+        the states, unless `system` is a transfer function.
     states : bool
         If false, only the outputs are kept.
     contour : Contour, optional
@@ -96,7 +104,7 @@ def solve(
     options = as_options(
         rtol=rtol,
         atol=atol,
-        error_on=error_on,
+        error_on=_measure_for(system) if error_on is None else error_on,
         states=states,
         contour=contour,
         method=method,
@@ -106,9 +114,13 @@ def solve(
         progress=progress,
         max_nodes=max_nodes,
     )
-    system = as_system(system)
+    system = as_system(system, may_be_static=True)
     workspace = Workspace.for_options(system, options)
-    return solve_problem(workspace, options, as_data(system, x0, u), as_times(t))
+    return solve_problem(workspace, options, *as_timed_data(system, t, x0, u, t0))
+
+
+def _measure_for(model: Any) -> str:
+    return "outputs" if is_transfer_function(model) else "states"
 
 
 class Solver:
@@ -131,16 +143,20 @@ class Solver:
     0
     """
 
-    def __init__(self, system: System, window: tuple[float, float], **options: Any) -> None:
+    def __init__(self, system: Any, window: tuple[float, float], **options: Any) -> None:
+        if options.get("error_on") is None:
+            options["error_on"] = _measure_for(system)
         self._window, self._options = as_window(window), as_options(**options)
-        self._workspace = Workspace.for_options(as_system(system), self._options)
+        self._workspace = Workspace.for_options(
+            as_system(system, may_be_static=True), self._options
+        )
 
-    def solve(self, t: Any, *, x0: Any = None, u: Any = None) -> Solution:
+    def solve(self, t: Any, *, x0: Any = None, u: Any = None, t0: float | None = None) -> Solution:
         """Solve at times within the window.
 
         Parameters
         ----------
-        t, x0, u
+        t, x0, u, t0
             As for `bromwich.solve`.
 
         Returns
@@ -148,7 +164,7 @@ class Solver:
         Solution
         """
         times = as_times_within(t, self._window, "in the solver's window ({:g}, {:g})")
-        data = as_data(self._workspace.system, x0, u)
+        data, times = as_timed_data(self._workspace.system, times, x0, u, t0)
         return solve_problem(self._workspace, self._options, data, times)
 
     def __repr__(self) -> str:

@@ -9,11 +9,11 @@ from bromwich._arguments import Array, as_count, as_real_array
 from bromwich.contours.contour import Contour, both_halves
 from bromwich.errors import InputError, SingularPencilError
 from bromwich.models.system import is_real
-from bromwich.parallel import progress_bar
 from bromwich.parametric.box import as_box
 from bromwich.parametric.family import ParametricSystem, as_family
 from bromwich.parametric.region import SafeRegion
-from bromwich.plot._canvas import Axes, as_axes, require_type, shade_logarithm
+from bromwich.plot.canvas import Axes, add_legend, as_axes, require_type, shade_logarithm
+from bromwich.progress import progress_bar
 from bromwich.spectrum.resolvent import resolvent_norm
 
 _NORM = r"\max_j\,\Vert(z_j E - A)^{-1}\Vert"
@@ -67,15 +67,18 @@ def region(
         mus = np.tile(region.mu0, (count ** len(entries), 1))
         mus[:, entries] = np.stack(np.meshgrid(*grids), axis=-1).reshape(len(mus), -1)
         norms = np.empty(len(mus))
-        with progress_bar(None, len(mus), "point") as advance:
+        with progress_bar(None, "resolvent norms", len(mus), "parameters") as advance:
             for k, mu in enumerate(mus):
                 norms[k] = norm(mu)
                 advance(1)
     for axis, entry, view in zip("xy", entries, views, strict=False):
         scale = "log" if _is_wide(*view) else "linear"
         ax.set(**{f"{axis}label": f"mu[{entry}]", f"{axis}scale": scale, f"{axis}lim": view})
+        if scale == "linear":  # long numbers would overprint
+            ax.locator_params(axis, nbins=5)
+            ax.ticklabel_format(axis=axis, scilimits=(-2, 4))
     (_draw_interval if len(entries) == 1 else _draw_box)(ax, region, entries, grids, norms)
-    ax.legend(fontsize="small")
+    add_legend(ax)
     return ax
 
 
@@ -121,7 +124,7 @@ def _norm_function(family: Any, contour: Any) -> Callable[[Array], float]:
     require_type("contour", contour, Contour, "design_contour or family_contour")
 
     def norm(mu: Array) -> float:
-        system = family.at(mu)
+        system = family._member(mu)
         nodes = contour.nodes if is_real(system) else both_halves(contour)[0]
         try:
             return float(resolvent_norm(system, nodes, progress=False).max())

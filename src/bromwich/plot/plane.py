@@ -9,12 +9,13 @@ from bromwich.contours.contour import Contour
 from bromwich.errors import InputError
 from bromwich.models.system import System, as_system
 from bromwich.parallel import serial_blas
-from bromwich.plot._canvas import Axes, as_axes, require_type, shade_logarithm
+from bromwich.plot.canvas import Axes, add_legend, as_axes, require_type, shade_logarithm
 from bromwich.signals.signal import as_signals
 from bromwich.spectrum.resolvent import Pseudospectrum
 from bromwich.spectrum.ritz import eigenvalues_found
 
-_MOST_LABELS = 6
+_MOST_LABELS = 8
+_SAME_SIZE = 30.0  # a ratio of sizes within which linear axes show every contour
 _MOST_MARKERS = 200  # more nodes than this are shown as a line alone
 
 
@@ -22,7 +23,8 @@ def contour(contour: Any, system: System | None = None, *, u: Any = None, ax: Ax
     """Draw a contour with its nodes, a system's eigenvalues, and the poles of an input.
 
     The mirrored half of a contour for real data is drawn without nodes, since none is solved.
-    Contours of very different sizes get axes that are logarithmic away from zero.
+    Contours of very different sizes, as for early and for late times, are drawn by the modulus and
+    the angle of z, which gives each the same room.
 
     Parameters
     ----------
@@ -43,13 +45,10 @@ def contour(contour: Any, system: System | None = None, *, u: Any = None, ax: Ax
     system = None if system is None else as_system(system)
     poles = _poles(u, system)
     ax = as_axes(ax)
-    for k, each in enumerate(contours):
-        _draw_contour(ax, each, labelled=k < _MOST_LABELS)
     reaches = [np.abs(each.nodes).max() for each in contours]
-    if max(reaches) > 30 * min(reaches):  # the contours for early and for late times
-        linear = 10 ** np.floor(np.log10(min(reaches) / 10))
-        ax.set_xscale("symlog", linthresh=linear)
-        ax.set_yscale("symlog", linthresh=linear)
+    is_polar = max(reaches) > _SAME_SIZE * min(reaches) and not ax.has_data()
+    for k, each in enumerate(contours):
+        _draw_contour(ax, each, k < _MOST_LABELS, is_polar)
 
     # What lies further left no longer matters, and would squeeze the contour into a corner.
     nodes = np.concatenate([each.nodes for each in contours])
@@ -63,10 +62,17 @@ def contour(contour: Any, system: System | None = None, *, u: Any = None, ax: Ax
     for points, label, style in marks:
         shown = points[points.real >= left]
         if len(shown):
-            ax.plot(shown.real, shown.imag, linestyle="none", label=label, **style)
-    ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
-    ax.set(xlabel="Re z", ylabel="Im z")
-    ax.legend(fontsize="small", loc="lower left")  # the lower half only mirrors the upper
+            ax.plot(*_placed(shown, is_polar), linestyle="none", label=label, **style)
+    guide = {"color": "0.8", "linewidth": 0.8, "zorder": 0}
+    if is_polar:
+        ax.axhline(90, **guide)
+        ax.set(xscale="log", xlabel="|z|", ylabel="angle of z (°); above 90, Re z < 0")
+        is_upper = all(each.symmetric for each in contours)
+        ax.set(yticks=np.arange(-180, 181, 45), ylim=(-5 if is_upper else -185, 185))
+    else:
+        ax.axvline(0, **guide)
+        ax.set(xlabel="Re z", ylabel="Im z")
+    add_legend(ax)
     return ax
 
 
@@ -124,13 +130,20 @@ def _poles(u: Any, system: System | None) -> Array:
     return np.unique(np.array(points, complex))
 
 
-def _draw_contour(ax: Axes, contour: Contour, labelled: bool) -> None:
+def _placed(z: Array, is_polar: bool) -> tuple[Array, Array]:
+    if is_polar:
+        z = z[z != 0]
+        return np.abs(z), np.degrees(np.angle(z))
+    return z.real, z.imag
+
+
+def _draw_contour(ax: Axes, contour: Contour, labelled: bool, is_polar: bool) -> None:
     nodes, (first, last) = contour.nodes, contour.window
     times = f"t = {last:.3g}" if first == last else f"t = {first:.3g} to {last:.3g}"
     label = f"{contour.shape}, {len(nodes)} nodes, {times}" if labelled else None
     marker = "o" if len(nodes) <= _MOST_MARKERS else None
-    (line,) = ax.plot(nodes.real, nodes.imag, marker=marker, markersize=3.5, label=label)
-    if contour.symmetric:
+    (line,) = ax.plot(*_placed(nodes, is_polar), marker=marker, markersize=3.5, label=label)
+    if contour.symmetric and not is_polar:
         is_apart = contour.shape == "circle" and nodes.imag.min() > 0
         mirrored = nodes.conj() if is_apart else np.r_[nodes[0], nodes.conj()]
         ax.plot(mirrored.real, mirrored.imag, color=line.get_color(), alpha=0.5)

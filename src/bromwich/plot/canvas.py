@@ -1,0 +1,79 @@
+"""What the pictures share."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.errors import InputError
+
+Axes: TypeAlias = Any  # Matplotlib's, which is optional
+
+_MOST_ENTRIES = 20
+# The room that a legend's text takes, and that which the ticks and the label of an axis take.
+_LETTERS_PER_INCH, _HANDLE_LETTERS, _LABEL_POINTS = 16, 9, 32
+
+
+def as_axes(ax: Any) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        return _pyplot().subplots(layout="constrained")[1]
+    if not _is_axes(ax):
+        raise InputError(f"ax must be one Matplotlib Axes, got {type(ax).__name__}")
+    return ax
+
+
+def as_stacked_axes(ax: Any) -> Array:
+    """The given pair of axes, or a new figure's, one above the other."""
+    if ax is None:
+        return _pyplot().subplots(2, sharex=True, layout="constrained")[1]
+    if not np.iterable(ax) or len(pair := list(ax)) != 2 or not all(map(_is_axes, pair)):
+        raise InputError(f"ax must be a pair of Matplotlib Axes, got {type(ax).__name__}")
+    return np.array(pair, object)
+
+
+def add_legend(ax: Axes, title: str | None = None) -> None:
+    """Below the axes, where it hides nothing, if the figure makes room for it there."""
+    from matplotlib.transforms import offset_copy
+
+    labels = ax.get_legend_handles_labels()[1]
+    if not 0 < len(labels) <= _MOST_ENTRIES:
+        return
+    style = {"title": title, "fontsize": "small", "title_fontsize": "small"}
+    if ax.figure.get_layout_engine() is None:
+        ax.legend(loc="best", **style)
+        return
+    width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    columns = max(int(_LETTERS_PER_INCH * width / (max(map(len, labels)) + _HANDLE_LETTERS)), 1)
+    below = offset_copy(ax.transAxes, ax.figure, y=-_LABEL_POINTS, units="points")
+    anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(ncols=min(columns, len(labels)), frameon=False, **anchor, **style)
+
+
+def require_type(name: str, value: Any, kind: type, source: str) -> None:
+    """Raises `InputError` unless the value is of the kind that `source` returns."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be the result of {source}, got {type(value).__name__}")
+
+
+def shade_logarithm(ax: Axes, x: Array, y: Array, values: Array, label: str, cmap: str) -> None:
+    """Filled levels of the decimal logarithm of positive values, with a colour bar."""
+    filled = ax.contourf(x, y, np.log10(values), levels=14, cmap=cmap)
+    ax.figure.colorbar(filled, ax=ax, label=label)
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "bromwich.plot needs Matplotlib; install it with 'pip install matplotlib'"
+        ) from error
+    return plt
+
+
+def _is_axes(value: Any) -> bool:
+    return any(
+        (kind.__name__, kind.__module__.partition(".")[0]) == ("Axes", "matplotlib")
+        for kind in type(value).__mro__
+    )

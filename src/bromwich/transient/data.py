@@ -1,0 +1,152 @@
+"""The arguments ``t``, ``x0``, ``u`` and ``t0``, in every form that users give them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bromwich._arguments import Array, as_array, as_number, as_times, flattened
+from bromwich.errors import InputError
+from bromwich.models.system import System, is_real, state_count
+from bromwich.signals.catalogue import sampled
+from bromwich.signals.clock import Advanced, events_of, seen_from
+from bromwich.signals.evaluation import BREAK_ULPS
+from bromwich.signals.merging import Waveform, waveforms_of
+from bromwich.signals.signal import Signal, as_signals, is_sequence
+
+
+@dataclass(frozen=True)
+class Data:
+    """An initial state, if there is one, and a signal for each input.
+
+    The signals count their time from `t0`. The `events` are their breaks, in the user's time.
+    """
+
+    x0: Array | None
+    signals: tuple[Signal, ...]
+    t0: float = 0.0
+    events: Array = field(default_factory=lambda: np.empty(0))
+
+    def drive(self) -> "Drive":
+        return Drive(self.x0, waveforms_of(self.signals))
+
+    def lags(self, t: Array) -> Array:
+        """``t - t0``. A time that only rounding tells from an event stays on that event."""
+        if not self.t0:
+            return t
+        reach = BREAK_ULPS * np.spacing(np.abs(self.events))
+        latest = np.maximum(np.searchsorted(self.events - reach, t, side="right") - 1, 0)
+        is_on = np.abs(t - self.events[latest]) <= reach[latest]
+        return np.maximum(np.where(is_on, self.events[latest], t) - self.t0, 0)
+
+    def feedthrough(self, system: System, times: Array) -> tuple[Array, Array] | None:
+        """The columns of D that are not zero, and their inputs at some times."""
+        D = system.D
+        fed = np.flatnonzero(D.any(axis=0))
+        if not len(fed):
+            return None
+        return D[:, fed], np.array([self.signals[j](times) for j in fed.tolist()])
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The data, with each waveform once."""
+
+    x0: Array | None
+    waveforms: Sequence[Waveform]
+
+    def is_real(self, system: System) -> bool:
+        """Whether the state is. Plain functions must have been approximated."""
+        has_real_start = self.x0 is None or self.x0.dtype.kind != "c"
+        return is_real(system) and has_real_start and all(w.signal._is_real for w in self.waveforms)
+
+
+def as_data(system: System, x0: Any, u: Any) -> Data:
+    """The checked arguments ``x0`` and ``u``, for a start at t = 0."""
+    n = state_count(system)
+    state = None if x0 is None else flattened(as_array("x0", x0))
+    if state is not None and state.shape != (n,):
+        if state.size != 1 or (n != 1 and (state.any() or np.ndim(x0) == 1)):
+            raise InputError(f"x0 must have {n} entries, one for each state, got {state.shape}")
+        state = state.reshape(1) if n == 1 else None
+    return Data(state, as_signals(_as_rows(u, system.D.shape[1]), system.D.shape[1]))
+
+
+def as_timed_data(system: System, t: Any, x0: Any, u: Any, t0: Any) -> tuple[Data, Array]:
+    """The data as they are seen from t0, and the checked times."""
+    u = _as_rows(u, system.D.shape[1])
+    start = None if t0 is None else as_number("t0", t0)
+    times = as_times(t, earliest=-np.inf)
+    if (entries := _with_samples(u, system.D.shape[1], times)) is not None:
+        u, start = entries, times[0] if start is None else start
+    data = as_data(system, x0, u)
+    if start is None:
+        _warn_of_a_late_record(data)
+    times = as_times(times, earliest=start or 0.0)
+    if not start:
+        return data, times
+    given = u if is_sequence(u) else [u] * len(data.signals)
+    signals = tuple(_seen_from(*pair, start) for pair in zip(given, data.signals, strict=True))
+    events = np.unique(np.concatenate([[start], *map(events_of, data.signals)]))
+    return replace(data, signals=signals, t0=float(start), events=events), times
+
+
+def _as_rows(u: Any, inputs: int) -> Any:
+    """Constants may lie in one row, as MATLAB keeps them."""
+    u = np.asarray(u) if isinstance(u, np.matrix) else u
+    return u.T if isinstance(u, np.ndarray) and u.shape == (1, inputs) else u
+
+
+def _with_samples(u: Any, inputs: int, times: Array) -> list[Any] | None:
+    """One entry for each input, with a record for each row of samples; None if `u` holds none."""
+    count = len(times)
+    if count == 1 or not is_sequence(u):
+        return None
+    if len(u) == count != inputs and not any(map(callable, u)):  # as lsim takes them
+        samples = as_array("u", u)
+        if samples.size == count * inputs and samples.ndim <= 2:
+            u = samples.reshape(count, inputs).T
+    if len(u) != inputs or not any(is_sequence(entry) and np.size(entry) > 1 for entry in u):
+        return None
+    if (np.diff(times) <= 0).any():
+        raise InputError("t must increase strictly, since u holds samples at those times")
+    entries = list(u)
+    for j, entry in enumerate(entries):
+        if is_sequence(entry) and (samples := flattened(as_array(f"u[{j}]", entry))).size > 1:
+            if samples.shape != times.shape:
+                raise InputError(
+                    f"u[{j}] must have one sample for each of the {count} times, got shape "
+                    f"{samples.shape}; for samples at other times use signals.sampled"
+                )
+            entries[j] = sampled(times, samples)
+    return entries
+
+
+def _seen_from(given: Any, signal: Signal, t0: float) -> Signal:
+    """A number or a plain function has no start of its own, and acts from t0."""
+    if not isinstance(given, Signal):
+        functions = (replace(f, function=Advanced(f.function, t0)) for f in signal._functions)
+        return replace(signal, _functions=tuple(functions))
+    if t0 < 0 and any((m.rate or m.power > 0) and not m.delay for m in signal._modes):
+        warnings.warn(
+            f"{signal} is zero from t0 = {t0:g} until t = 0, as every signal is; for an input that "
+            "acts before t = 0, pass a plain function, a number or samples",
+            stacklevel=5,
+        )
+    return seen_from(signal, t0)
+
+
+def _warn_of_a_late_record(data: Data) -> None:
+    moves = data.x0 is not None and data.x0.any()
+    for record in (record for signal in data.signals for record in signal._records):
+        if record.first_sample > 0 and (moves or record.derivatives[0, 0]):
+            first = record.first_sample
+            warnings.warn(
+                f"the samples start at t = {first:g}, but the solve starts at t = 0 and holds the "
+                f"first of them until then; pass t0={first:g} to start with them, or t0=0 if this "
+                "is meant",
+                stacklevel=4,
+            )
+            return
