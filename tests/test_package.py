@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import pydoc
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -155,3 +157,11 @@ def test_type_information_is_shipped():
     assert (PACKAGE / "py.typed").exists()
     for extension in PACKAGE.rglob("*.so"):
         assert extension.with_name(extension.name.split(".")[0] + ".pyi").exists()
+
+
+@pytest.mark.parametrize("module", [bw, bw.signals, bw.plot, bw.gallery], ids=lambda m: m.__name__)
+def test_help_shows_nothing_private(module):
+    for name in module.__all__:
+        if callable(value := getattr(module, name)):
+            text = pydoc.render_doc(value, renderer=pydoc.plaintext)
+            assert re.findall(r"(?<![\w}|)])_[a-z]\w+|numpy\.\w+\[", text) == [], name

@@ -56,6 +56,56 @@ def test_a_chosen_complex_output_has_two_lines(ax):
     np.testing.assert_allclose(real.get_ydata() + 1j * imaginary.get_ydata(), np.exp([0, 1j]))
 
 
+def test_outputs_go_by_their_labels(ax, tmp_path):
+    (tmp_path / "rc.cir").write_text(
+        "rc\nV1 a 0 1\nR1 a b 1\nC1 b 0 1\n.tran 0.1 1 uic\n.print tran v(a) v(b)\n.end\n"
+    )
+    solution = bw.load_netlist(tmp_path / "rc.cir").solve()
+    bw.plot.solution(solution, outputs="v(b)", ax=ax)
+    bw.plot.solution(solution, outputs=["supply"], labels=["supply", "load"], ax=ax)
+    np.testing.assert_allclose(points(ax, "v(b)").imag, -np.expm1(-solution.t), atol=1e-6)
+    np.testing.assert_allclose(points(ax, "supply").imag, 1)
+
+
+def test_a_response_has_a_line_for_each_pair(ax):
+    response = bw.step_response(bw.System([[-1]], [[1, 2, 3]], [[1], [10]]), [0, 1])
+    assert len(bw.plot.solution(response, inputs=[0, 2], ax=ax).lines) == 4
+    assert points(ax, "y[1] from u[2]")[1].imag == pytest.approx(30 * (1 - np.exp(-1)))
+
+
+def test_a_legend_stays_clear_of_the_axes_and_within_the_figure():
+    figure = Figure(layout="constrained")
+    response = bw.step_response(bw.System(-np.eye(3), np.ones((3, 3))))
+    ax = bw.plot.solution(response, ax=figure.subplots())
+    figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert 0 <= box.y0 < box.y1 <= ax.xaxis.label.get_window_extent().y0
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.width
+
+
+@pytest.mark.parametrize("omega", [None, np.linspace(0, 20, 400)])
+def test_gain_and_phase(omega):
+    model = ([], [-1, -1, -0.05 + 5j, -0.05 - 5j], 25)
+    gain, phase = bw.plot.bode(model, omega, ax=Figure().subplots(2))
+    w, decibels = gain.lines[0].get_data()
+    H = 25 / (1j * w + 1) ** 2 / ((1j * w + 0.05) ** 2 + 25)
+    np.testing.assert_allclose(decibels, 20 * np.log10(abs(H)), atol=1e-6)
+    lag = 2 * np.arctan(w) + np.arctan2(0.1 * w, 25.0025 - w**2)
+    np.testing.assert_allclose(phase.lines[0].get_ydata(), -np.degrees(lag), atol=1e-6)
+    if omega is None:
+        assert w[0] < 0.2 and w[-1] > 25 and np.diff(lag).max() < 0.25
+
+
+def test_contours_of_many_sizes_go_by_modulus_and_angle(ax):
+    solution = bw.solve(bw.System([[-1]], [1]), [1e-3, 10], u=1, method="direct")
+    bw.plot.contour(solution.contours, ax=ax)
+    modulus, degrees = ax.lines[0].get_data()
+    np.testing.assert_allclose(
+        modulus * np.exp(1j * np.radians(degrees)), solution.contours[0].nodes
+    )
+    assert ax.get_xscale() == "log"
+
+
 def test_a_contour_with_eigenvalues_and_poles(ax):
     system = bw.System([[-1, 3, 0], [-3, -1, 0], [0, 0, 1]], [1, 0, 1], E=np.diag([1, 1, 0]))
     u = bw.signals.sine(2) + bw.signals.impulse() + bw.signals.exponential(-1e3)
@@ -78,8 +128,9 @@ def test_an_eigenvalue_far_outside_the_contour_is_in_view(ax):
 def test_the_contours_of_a_solution(ax):
     u = bw.signals.sine(50)
     solution = bw.solve(bw.System([[-1]], [1]), [0.1, 10], u=u, method="direct")
+    ax.plot(0, 0)  # what is there already fixes the kind of axes
     bw.plot.contour(solution.contours, u=u, ax=ax)
-    assert len(ax.lines) == 2 * len(solution.contours) + 2  # with the poles and the axis
+    assert len(ax.lines) == 2 * len(solution.contours) + 3  # with the poles and the axis
 
 
 def test_a_pseudospectrum_that_meets_an_eigenvalue(ax):
@@ -113,6 +164,11 @@ def test_bad_arguments(ax, decay):
     for message, call in {
         "solution must be": lambda: bw.plot.solution(solution.y),
         "outputs must be": lambda: bw.plot.solution(solution, outputs=1),
+        "labels, or whole": lambda: bw.plot.solution(solution, outputs="v(a)"),
+        "labels must have": lambda: bw.plot.solution(solution, labels=["a", "b"]),
+        "in a solution all act": lambda: bw.plot.solution(solution, inputs=0),
+        "omega must be": lambda: bw.plot.bode(family.at([1, 1]), [-1, 1]),
+        "a pair of": lambda: bw.plot.bode(family.at([1, 1]), ax=ax),
         "ax must be": lambda: bw.plot.solution(solution, ax=[ax]),
         "contour must be": lambda: bw.plot.contour(contour.nodes),
         "contour is empty": lambda: bw.plot.contour(()),

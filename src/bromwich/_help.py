@@ -8,7 +8,7 @@ _BOOKKEEPING = {"__annotations__", "__dataclass_fields__", "__dataclass_params__
 
 
 class Quiet(type):
-    """For a class with private fields, which `help` would list among its attributes."""
+    """For a dataclass, whose private fields and raw types `help` would list."""
 
     def __dir__(cls) -> list[str]:
         return [name for name in super().__dir__() if name not in {*_BOOKKEEPING, "__signature__"}]

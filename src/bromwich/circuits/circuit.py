@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bromwich._arguments import Array
+from bromwich._help import Quiet
 from bromwich.circuits.cards import Reader
 from bromwich.circuits.commands import analysis_of, outputs_of, times_of
 from bromwich.circuits.deck import Deck
@@ -24,7 +25,7 @@ from bromwich.transient.solver import solve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Circuit:
+class Circuit(metaclass=Quiet):
     """A linear circuit with its sources, as `load_netlist` reads it.
 
     Attributes

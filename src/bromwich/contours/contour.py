@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bromwich._arguments import Array
+from bromwich._help import Quiet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contour:
+class Contour(metaclass=Quiet):
     """The rule ``x(t) = sum(weights * exp(nodes * t) * xhat(nodes))`` for t in a window.
 
     A contour does not depend on the size of the system. Get one from `design_contour`,

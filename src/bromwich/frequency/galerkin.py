@@ -9,8 +9,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from bromwich._arguments import Array, Sparse, to_dense
-from bromwich.frequency.schur import mixed_product
 from bromwich.linalg.arnoldi import row_norms
+from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.scaling import balanced
 from bromwich.models.mechanical import linearisation, mechanical_form
 from bromwich.models.system import System, is_real
 from bromwich.spectrum.coordinates import coordinates_of, symmetric_structure
@@ -19,10 +20,10 @@ from bromwich.spectrum.definiteness import is_assembled_symmetric
 _NEW = 1e-11  # a vector with less than this share outside the basis adds only rounding
 
 
-def in_energy_form(system: System) -> System:
+def in_energy_form(system: System, frequency: float) -> System:
     """A system with the same transfer function, written so that a projection keeps its structure.
 
-    One that has none is balanced.
+    One that has none is balanced, for that frequency.
     """
     if symmetric_structure(system) is None and (written := linearisation(system)):
         system = written.plain if symmetric_structure(written.plain) else system
@@ -31,9 +32,14 @@ def in_energy_form(system: System) -> System:
     signed = _with_signs(system, _row_signs(system))
     if is_assembled_symmetric(signed.E) and _may_dissipate(signed.A):
         return signed
-    inner = coordinates_of(system)
-    C = inner.to_user.adjoint().source(to_dense(system.C))
-    return System(inner.system.A, inner.system.B, C, system.D, inner.system.E)
+    coordinates = coordinates_of(system)
+    inner, C = coordinates.system, coordinates.to_user.adjoint().source(to_dense(system.C))
+    if inner.E.diagonal().all():
+        return System(inner.A, inner.B, C, system.D, inner.E)
+    # Constraints come in any units, and a projection adds them to the other equations.
+    scaled, scaling = balanced(pencil_of(inner), frequency)
+    B, C = scaling.source(to_dense(inner.B).T).T, scaling.adjoint().source(C)
+    return System(scaled.A, B, C, system.D, scaled.E)
 
 
 class Basis:
@@ -65,12 +71,10 @@ class Basis:
         self.rows = np.r_[self.rows, block]
         return len(self.rows) - before
 
-    def lifted(self, coordinates: Array) -> Array:
-        """The states that columns of the projection's states stand for."""
-        states = np.empty((self.system.A.shape[0], coordinates.shape[1]), complex)
-        for half, part in zip(self.halves, np.split(coordinates, len(self.halves)), strict=True):
-            states[half] = mixed_product(self.rows.T, np.ascontiguousarray(part))
-        return states
+    def term_sizes(self, M: Sparse) -> Array:
+        """The norms of the columns of ``|M| |V|``, which the rounding of ``M V`` is relative to."""
+        moduli = np.abs(self.rows.T)
+        return np.concatenate([np.linalg.norm(abs(M[:, h]) @ moduli, axis=0) for h in self.halves])
 
     def times(self, M: Sparse | Array) -> Array:
         """``M V``, where the columns of V are the basis of the whole state."""

@@ -84,7 +84,8 @@ def project(
             + ("give it a C" if observes_state(system) else "keep those that matter")
         )
     with serial_blas, np.errstate(all="ignore"), progress_bar(progress, "projecting", None, ""):
-        reference = Reference(in_energy_form(system), (ends[0], ends[1]), min(rtol, 1e-2), workers)
+        rewritten = in_energy_form(system, ends[1])
+        reference = Reference(rewritten, (ends[0], ends[1]), min(rtol, 1e-2), workers)
         small = _Truncation(reference.grown(), reference.band, rtol).smallest()
     if growth := _growth(small):
         warnings.warn(

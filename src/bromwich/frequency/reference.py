@@ -16,19 +16,20 @@ from bromwich.frequency.galerkin import Basis
 from bromwich.frequency.schur import SchurForm
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts
-from bromwich.models.system import System
+from bromwich.models.system import System, is_real
+from bromwich.nodes.gauge import Gauge
 from bromwich.parallel import thread_map
 from bromwich.progress import remark
 
 logger = logging.getLogger(__name__)
 
 # The error is the product of the two residuals and the resolvent. Each residual is brought to this
-# times the root of rtol, which leaves a factor of 10,000 for the height of a resonance.
-_RESIDUAL = 1e-2
+# times the root of rtol, which leaves a factor of 1e8 for the height of a resonance.
+_RESIDUAL = 1e-4
 _AGREEMENT = 0.05  # of the tolerance, for the prediction of the latest solves
 _ON_AXIS = 1e-9  # a damping ratio below which rounding decides the height of a peak
 # These only tune speed.
-_PER_DECADE, _EVEN, _PICKS, _MIXTURES, _CHUNK = 20, 100, 4, 2, 64
+_PER_DECADE, _EVEN, _PICKS, _MIXTURES = 20, 100, 4, 2
 _VECTORS_PER_SHIFT, _LARGEST, _MOST_ROUNDS = 12, 1500, 200
 
 
@@ -98,6 +99,7 @@ class Reference:
         has_zero = not low and self._shifts.at(0.0, 0.0) is None
         self.band = (1e-4 * high if has_zero else low, high)
         self._scale = float(np.sqrt(high * (self.band[0] or 1e-4 * high)))
+        self._gauge = Gauge(system.A.shape[0], is_real(system))
         self._visited: list[float] = []
 
     def grown(self) -> Sampled:
@@ -183,18 +185,18 @@ class Reference:
             ),
         )
         for side, (E, A, form, small, points) in enumerate(sides):
-            ports = self._ports[side]
+            ports, read = self._ports[side], self._gauge.read
+            masses, forces = (self.basis.times(M).T for M in (E, A))
+            terms = self.basis.term_sizes(A)
+            masses, forces = (read(np.ascontiguousarray(X)).T for X in (masses, forces))
             sizes = np.maximum(np.linalg.norm(ports, axis=1), 1e-300)
             mixtures = rng.standard_normal((_MIXTURES, len(ports)))
             for mixture in (np.eye(len(ports)) if len(ports) <= _MIXTURES else mixtures) / sizes:
-                load, coordinates = mixture @ ports, form.states(mixture @ small, points)
-                for start in range(0, len(z), _CHUNK):
-                    part = slice(start, start + _CHUNK)
-                    x = self.basis.lifted(coordinates[:, part])
-                    residual = load[:, None] - points[part] * (E @ x) + A @ x
-                    noise = 1000 * EPS * np.linalg.norm(abs(A) @ np.abs(x), axis=0)
-                    left = np.linalg.norm(residual, axis=0) - noise
-                    largest[part] = np.fmax(largest[part], left / (np.linalg.norm(load) or 1.0))
+                load, y = mixture @ ports, form.states(mixture @ small, points)
+                residual = read(load[None]).T - points * (masses @ y) + forces @ y
+                noise = 1000 * EPS * np.linalg.norm(terms[:, None] * y, axis=0)
+                left = np.linalg.norm(residual, axis=0) - noise
+                largest = np.fmax(largest, left / (np.linalg.norm(load) or 1.0))
         return largest
 
 

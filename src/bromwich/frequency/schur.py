@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from bromwich._arguments import EPS, Array
+from bromwich.linalg.cascade import cascade_order
 from bromwich.linalg.pencil import Pencil
 from bromwich.linalg.shifts import Shifts
 from bromwich.parallel import checkpoint, interruptible
@@ -46,11 +47,13 @@ class SchurForm:
         if not np.isfinite(K).all():
             return None
         K, (units, _) = scipy.linalg.matrix_balance(K, permute=False, separate=True)
-        is_long = pencil.n > THREADED_SIZE
+        order = cascade_order(K)
+        K, is_long = K[np.ix_(order, order)], pencil.n > THREADED_SIZE
         try:
             T, Q = interruptible(partial(_complex_schur, K)) if is_long else _complex_schur(K)
         except np.linalg.LinAlgError:
             return None
+        Q = Q[np.argsort(order)]
         left = Q.conj().T / units
         left = left / masses if shift is None else left @ resolvent
         return SchurForm(E, A, T, left, units[:, None] * Q, shift)
@@ -78,11 +81,9 @@ class SchurForm:
         first = self._solve(np.outer(self.left @ b, np.ones(len(z))), z)
         x = self.right @ first
         moduli = np.abs(x)
-        terms = np.abs(z) * mixed_product(np.abs(self.E), moduli) + np.abs(self.A) @ moduli
+        terms = np.abs(z) * _product(np.abs(self.E), moduli) + np.abs(self.A) @ moduli
         draws = np.random.default_rng(0).uniform(-EPS, EPS, (len(x), 2 * len(z))).view(complex)
-        residuals = (
-            b[:, None] - z * mixed_product(self.E, x) + mixed_product(self.A, x) + draws * terms
-        )
+        residuals = b[:, None] - z * _product(self.E, x) + _product(self.A, x) + draws * terms
         second = self._solve(self.left @ residuals, z)
         outputs, changes = C @ x, np.linalg.multi_dot([C, self.right, second])
         is_accurate = (np.abs(changes) <= _LARGEST_CORRECTION * np.abs(outputs)).all(axis=0)
@@ -104,7 +105,7 @@ class SchurForm:
         return X
 
 
-def mixed_product(M: Array, X: Array) -> Array:
+def _product(M: Array, X: Array) -> Array:
     """A vector stands for a diagonal. A real matrix takes both parts of X in one real product."""
     if M.ndim == 1:
         return M[:, None] * X

@@ -50,14 +50,20 @@ def from_roots(zeros: Any, poles: Any, gain: Any) -> Form:
         sections = [([1, -z], [1, -p]) for z, p in zip(zeros, poles, strict=False)]
         sections += [([1], [1, -p]) for p in poles[len(zeros) :]]
         sections += [(np.poly(zeros[len(poles) :]), [1])]
-    whole = from_polynomials([[factor]], [[1]])
+    whole = from_polynomials([[1]], [[1]])
     for numerator, denominator in sections:
         later = from_polynomials([[numerator]], [[denominator]])
+        size = _power_of_two(np.abs(np.c_[later.C, later.D]).max())  # each passes on about 1
+        later, factor = later._replace(C=later.C / size, D=later.D / size), factor * size
         A, E = (scipy.linalg.block_diag(whole[k], later[k]) for k in (0, 4))
         A = A + np.outer(np.r_[0 * whole.B, later.B], np.c_[whole.C, 0 * later.C])
         B, C = np.r_[whole.B, later.B @ whole.D], np.c_[later.D @ whole.C, later.C]
         whole = Form(A, B, C, later.D @ whole.D, E)
-    return whole
+    return whole._replace(C=factor.item() * whole.C, D=factor.item() * whole.D)
+
+
+def _power_of_two(size: float) -> float:
+    return float(np.exp2(np.round(np.log2(size))))
 
 
 def _coefficients(name: str, value: Any) -> Array:
@@ -75,12 +81,17 @@ def _one_input(numerators: list[Array], denominator: Array) -> Form:
     for k in range(width - n):  # leaves the quotient, and then the remainder
         rows[:, k + 1 : k + n + 1] -= np.outer(rows[:, k], monic[1:])
     quotient, remainder = rows[:, : width - n][:, ::-1], rows[:, width - n :]
-    A = np.eye(n, k=-1) - np.eye(n, 1) * monic[1:]
+    # With time in units of the poles' mean, the states are of the size of the input.
+    degree = np.flatnonzero(monic)[-1]
+    rate = _power_of_two(abs(monic[degree]) ** (1 / max(degree, 1)))
+    units = rate ** np.arange(1, n + 1)
+    A, B = rate * (np.eye(n, k=-1) - np.eye(n, 1) * monic[1:] / units), rate * np.eye(n, 1)
+    remainder = remainder / units
     if (chain := quotient.shape[1]) == 1:
-        return Form(A, np.eye(n, 1), remainder, quotient, np.eye(n))
+        return Form(A, B, remainder, quotient, np.eye(n))
     A, E = (
         scipy.linalg.block_diag(*pair)
         for pair in ((A, np.eye(chain)), (np.eye(n), np.eye(chain, k=-1)))
     )
-    B = np.r_[np.eye(n, 1), -np.eye(chain, 1)]
+    B = np.r_[B, -np.eye(chain, 1)]
     return Form(A, B, np.c_[remainder, quotient], 0 * quotient[:, :1], E)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bromwich._arguments import Array, as_number
+from bromwich._help import Quiet
 from bromwich.contours.contour import Contour, both_halves
 from bromwich.errors import AccuracyError, InputError, SingularPencilError
 from bromwich.parallel import as_workers, serial_blas
@@ -42,7 +43,7 @@ _Test = Callable[[Array], bool]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SafeRegion:
+class SafeRegion(metaclass=Quiet):
     """A box of parameters on which a contour can be kept. ``mu in region`` tests a parameter.
 
     Attributes

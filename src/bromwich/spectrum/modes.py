@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from bromwich._arguments import EPS, Array, Sparse
+from bromwich.linalg.cascade import cascade_order
 from bromwich.spectrum.wong import decouple
 
 # These only choose the way: twins judge each. Eigenvectors worse than the first count as parallel.
@@ -48,6 +49,8 @@ def dense_modes(E: Array, A: Array, polish: bool, twin: int) -> Modes:
     rows, columns = twin_units(len(A), twin)
     S, T, J, N, index = _decoupled(rows[:, None] * E * columns, rows[:, None] * A * columns)
     S, T, slow = S * rows, columns[:, None] * T, len(J)
+    order = cascade_order(J)
+    J, S[:slow], T[:, :slow] = J[np.ix_(order, order)], S[order], T[:, order]
     rates, vectors = np.linalg.eig(J)
     fast = (N, T[:, slow:], S[slow:], index)
     inverse = None if polish else _inverse_unless_defective(rates, vectors)

@@ -84,7 +84,10 @@ class Outcome:
         steering = self._excused()
         steering = steering if len(steering.missed) else self.verdict
         open_rows = np.isin(rows, steering.missed)
-        return Verdict(attempt.sums, self._tolerance, steering.allowed[rows]).worst(open_rows)
+        allowed = steering.allowed[rows]
+        if self._tolerance.on_outputs:  # an output that the best sums have lost has no size in them
+            allowed = np.fmax(allowed, self._margin * self._tolerance.absolute(attempt.sums))
+        return Verdict(attempt.sums, self._tolerance, allowed).worst(open_rows)
 
     def prefer(self, attempt: Attempt, rows: Array) -> None:
         """Takes an attempt at some of the times wherever it is within tolerance too."""

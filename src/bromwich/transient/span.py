@@ -35,15 +35,13 @@ def settling_times(workspace: Workspace, step: Respond, own: Respond | None = No
     may_settle = len(poles) > 0 and not has_zero and bool((ratios > _UNDAMPED).all())
     end = _lengthened(workspace, step, end, may_settle)
     if own is not None and may_settle:
-        end = _lengthened(workspace, own, end, True, may_shorten=False)
+        end = max(end, _lengthened(workspace, own, end, True))
     rings = (np.abs(ratios) < 0.3) & (-poles.real * end < _DECAY * 10)
     periods = min(np.abs(poles.imag[rings]), default=0.0) * end / (2 * np.pi)
     return np.linspace(0, end, int(np.clip(_PER_PERIOD * periods, _FEWEST_TIMES, _MOST_TIMES)))
 
 
-def _lengthened(
-    workspace: Workspace, respond: Respond, end: float, may_settle: bool, may_shorten: bool = True
-) -> float:
+def _lengthened(workspace: Workspace, respond: Respond, end: float, may_settle: bool) -> float:
     """Repeated poles, and transport, take longer than the eigenvalues say."""
     for _ in range(_MOST_TRIALS):
         t = np.linspace(0, end, _TRIAL_TIMES)
@@ -56,7 +54,7 @@ def _lengthened(
         final = y[:, -1:]
         slack = _SETTLED * np.abs(y - final).max(axis=1) + 4 * errors.max(axis=1)
         if (last := _last_unsettled(t, y - final, slack)) < 0.7 * end:
-            return _shortened(respond, end, last, final, slack) if may_shorten else end
+            return _shortened(respond, end, last, final, slack)
         if (rate := _growth_rate(workspace, end)) * end > 0.9 * _GROWTH:
             return _GROWTH / rate
         if not may_settle:

@@ -1,0 +1,21 @@
+"""The order of unknowns in which a cascade of stages is block upper triangular.
+
+LAPACK takes a small entry below the diagonal for zero, and in physical units the link between two
+stages may be as small as any. Above the diagonal it is kept, and the stages are never mixed.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from bromwich._arguments import Array
+
+
+def cascade_order(M: Array) -> Array:
+    """The last stage first, for a dense matrix."""
+    pattern = M != 0
+    if (pattern == pattern.T).all():
+        return np.arange(len(M))
+    # A depth-first search completes a stage only after all those that drive it.
+    stages = connected_components(sp.csr_array(pattern), connection="strong")[1]
+    return np.argsort(-stages, kind="stable")

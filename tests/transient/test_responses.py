@@ -1,0 +1,69 @@
+"""Step and impulse responses, and the spans that they find."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import bromwich as bw
+
+
+def test_all_pairs():
+    rng, t = np.random.default_rng(0), np.linspace(0, 2, 11)
+    A, B = rng.normal(size=(6, 6)) - 4 * np.eye(6), rng.normal(size=(6, 2))
+    C, D = rng.normal(size=(3, 6)), rng.normal(size=(3, 2))
+    flows = np.array([scipy.linalg.expm(A * s) for s in t])
+    for respond, exact in [
+        (bw.impulse_response, C @ flows @ B),
+        (bw.step_response, C @ np.linalg.solve(A, flows - np.eye(6)) @ B + D),
+    ]:
+        response = respond(bw.System(A, B, C, D), t)
+        assert response.y.shape == response.output_error.shape == (3, 2, 11)
+        np.testing.assert_allclose(response.y, np.moveaxis(exact, 0, -1), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ([2], [20, 1]),
+        ([1], [1, 0.02, 1]),
+        ([], [-1e9] * 12, 1e108),
+        ([], [-1e-3, -1e5], 100),
+        bw.System(np.diag([-1e-4, -10]), [1, 1], [0, 1]),
+        bw.gallery.convection_diffusion(300),
+    ],
+    ids=["lag", "ringing", "repeated", "stiff", "unseen slow mode", "transport"],
+)
+def test_the_span_is_that_in_which_it_settles(model):
+    y = bw.step_response(model).y
+    final = bw.transfer_function(model, 0).real
+    distance = abs(y - final).max(axis=(0, 1)) / abs(y).max()
+    assert distance[-1] < 0.01 < distance[len(distance) // 3 :].max()
+    decay = abs(bw.impulse_response(model).y).max(axis=(0, 1))
+    assert decay[-1] < 0.01 * decay.max() < decay[len(decay) // 30 :].max()
+
+
+@pytest.mark.parametrize(
+    ("denominator", "exact", "shortest", "longest"),
+    [
+        ([1, 0], lambda t: t, 1, 100),
+        ([1, 0, 0], lambda t: t**2 / 2, 1, 100),
+        ([1, 1e3, 0], lambda t: (t + np.expm1(-1e3 * t) / 1e3) / 1e3, 3e-3, 0.1),
+        ([1, -2], lambda t: np.expm1(2 * t) / 2, 1, 5),
+        ([1, 0, 4], lambda t: (1 - np.cos(2 * t)) / 4, 3 * np.pi, 30 * np.pi),
+    ],
+)
+def test_a_response_that_never_settles(denominator, exact, shortest, longest):
+    response = bw.step_response(([1], denominator))
+    assert shortest < response.t[-1] < longest
+    expected = exact(response.t)
+    np.testing.assert_allclose(response.y[0, 0], expected, atol=2e-8 * expected.max())
+
+
+def test_bad_arguments():
+    with pytest.raises(bw.InputError, match="no input matrix"):
+        bw.step_response(bw.System([[-1]]))
+    with pytest.raises(bw.InputError, match="for x0, use solve"):
+        bw.step_response(([1], [1, 1]), x0=[1])
+    with pytest.raises(bw.AccuracyError, match="for input 0") as refusal:
+        bw.step_response(([1], [1, 1]), [1], rtol=1e-19, atol=0)
+    np.testing.assert_allclose(refusal.value.solution.y, 1 - np.exp(-1))
