@@ -10,7 +10,8 @@ NATIVE_TESTS := tests/linalg tests/nodes tests/transient/test_solve.py tests/tra
 	tests/parametric/test_reduce.py
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
-.PHONY: demo test lint format figures bench sanitize wheel test-installs test-oldest test-umfpack clean
+.PHONY: demo test test-long test-clang test-installs test-oldest test-umfpack
+.PHONY: lint format figures bench sanitize wheel clean
 .DELETE_ON_ERROR:
 .NOTPARALLEL:
 
@@ -18,7 +19,13 @@ demo: $(VENV)/built
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/built $(VENV)/has-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -m "not long" $(ARGS)
+
+test-long: $(VENV)/built $(VENV)/has-test
+	$(BIN)/python -m pytest -m long $(ARGS)
+
+test-clang: build/clang/built $(VENV)/has-test
+	PYTHONPATH=$(CURDIR)/build/clang/lib $(BIN)/python -m pytest -m "not long" $(or $(ARGS),$(NATIVE_TESTS))
 
 lint: $(VENV)/has-run $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -33,6 +40,7 @@ format: $(VENV)/has-lint
 
 figures: $(VENV)/built $(VENV)/has-plot
 	$(BIN)/python examples/paper.py
+	$(BIN)/python tools/draw_manual.py
 
 # A whole run rewrites the results in docs/; a part, as in ARGS="-k rail", leaves its own in build/.
 bench: $(VENV)/built $(VENV)/has-bench $(VENV)/scikit-umfpack
@@ -94,5 +102,12 @@ $(VENV)/scikit-umfpack: | $(VENV)/has-run
 build/sanitize/built: setup.py $(NATIVE_SOURCES) $(shell find src -name '*.py') \
 		| $(VENV)/has-build $(VENV)/has-run
 	BROMWICH_SUITESPARSE=1 BROMWICH_FLAGS="$(SANITIZERS)" \
+	$(BIN)/python setup.py --quiet build --build-base $(@D) --build-lib $(@D)/lib
+	touch $@
+
+build/clang/built: setup.py $(NATIVE_SOURCES) $(shell find src -name '*.py') \
+		| $(VENV)/has-build $(VENV)/has-run
+	tools/apt-install.sh clang
+	CC=clang CXX=clang++ LDSHARED="clang -shared" LDCXXSHARED="clang++ -shared" BROMWICH_SUITESPARSE=1 \
 	$(BIN)/python setup.py --quiet build --build-base $(@D) --build-lib $(@D)/lib
 	touch $@

@@ -27,12 +27,14 @@ def executor(request):
 
 
 @pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.long
 def test_executor(executor, check):
     if "travel" in check and type(executor).__name__ == "ThreadPoolExecutor":
         pytest.skip("threads share the data")
     getattr(clusters, check)(executor)
 
 
+@pytest.mark.long
 def test_mpi():
     pytest.importorskip("mpi4py")
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

@@ -164,4 +164,5 @@ def test_help_shows_nothing_private(module):
     for name in module.__all__:
         if callable(value := getattr(module, name)):
             text = pydoc.render_doc(value, renderer=pydoc.plaintext)
+            text = re.sub(r"__slotnames__.*", "", text)  # which pickle adds to a class
             assert re.findall(r"(?<![\w}|)])_[a-z]\w+|numpy\.\w+\[", text) == [], name

@@ -44,7 +44,7 @@ def oscillating(figure, quick):
         contour = _draw_errors(ax, system, t, u, (1e-2, 1e-4, 1e-6, 1e-8), quick)
         own = bw.solve(system, t, u=u.signal, method="shared")
         ax.axvline(2 * own.stats.nodes, color="black", linestyle="--", label="solve's own contours")
-        ax.legend(loc="upper right")
+        legend_below(ax)
         print(f"  solve: {own.stats.nodes} nodes, {own.stats.factorizations} factorizations")
         bw.plot.contour([contour, *own.contours], system, u=u.signal, ax=plane)
         legend_below(plane)
@@ -77,7 +77,7 @@ def _draw_errors(ax, system, t, u, tolerances, quick):
         print(f"  u = {u.title}, rtol {rtol:.0e}: N = {2 * predicted + 1}, error {reached:.0e}")
         assert reached <= rtol
     ax.set(xlabel="N", ylabel="relative error", title=f"$T = {t}$, $u = {u.title}$")
-    ax.legend(loc="upper right")
+    legend_below(ax)
     return contour
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import norm
 
 import bromwich as bw
-from experiments import panels
+from experiments import legend_below, panels
 
 NODES = {0.42 + 0.05j: 4.55, -0.13 + 0.94j: 4.56, -1.64 + 1.71j: 4.58}  # with the paper's limits
 PAPER = {
@@ -63,4 +63,4 @@ def stokes(figure, quick):
     for ax in (nodes, levels):
         ax.set(xlabel="viscosity", ylabel="resolvent norm")
     for ax in (nodes, levels, history):
-        ax.legend()
+        legend_below(ax)

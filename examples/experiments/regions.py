@@ -5,7 +5,7 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import norm
 
 import bromwich as bw
-from experiments import panels
+from experiments import legend_below, panels
 
 
 def black_scholes(figure, quick):
@@ -65,7 +65,7 @@ def _draw_interval(ax, terms, z, paper, quick):
     ax.axvline(paper, color="black", linewidth=0.8, label="the paper's lower end")
     ax.axhline(1, color="C3", linestyle="--", label="1 / eps")
     ax.set(xlabel="velocity", ylabel="resolvent norm", title=f"{_title(z, 1)}, diffusivity 0.01")
-    ax.legend(loc="lower left")
+    legend_below(ax)
 
 
 def _draw_box(ax, terms, mu0, z, eps, quick):
@@ -83,7 +83,7 @@ def _draw_box(ax, terms, mu0, z, eps, quick):
     ax.plot(*corners.T, color="black", label="structured_distance")
     ax.plot(*mu0, "*", color="C2", markersize=10, markeredgecolor="black")
     ax.set(xscale="log", yscale="log", xlim=x[[0, -1]], ylim=y[[0, -1]], title=_title(z, eps))
-    ax.legend(loc="upper left")
+    legend_below(ax)
 
 
 def _draw_safe_region(ax, family, mu0, data, eps, bounds, quick):

@@ -151,6 +151,7 @@ def mutated(seed):
 
 
 @pytest.mark.parametrize("first", range(0, 600, 200))
+@pytest.mark.long
 def test_a_mutated_netlist_is_read_or_refused(first, load):
     read = 0
     for seed in range(first, first + 200):

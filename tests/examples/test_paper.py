@@ -17,6 +17,7 @@ def run(*arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=600)
 
 
+@pytest.mark.long
 def test_it_draws_the_figures_that_the_manual_shows(tmp_path):
     result = run("--quick", "--output", tmp_path)
     assert result.returncode == 0, result.stderr

@@ -53,6 +53,7 @@ def rod_model():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_parameters_in_every_matrix(seed):
     rng, n = np.random.default_rng(seed), 40
     unit = 1j if seed == 1 else 1
@@ -103,6 +104,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_against_full_solves(name):
     build, bounds, u = CASES[name]
     family, t = build(), np.linspace(0.2, 1, 9)

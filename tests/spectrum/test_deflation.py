@@ -65,6 +65,7 @@ def test_deflation_widens_its_border_for_many_chains():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("fast", "t"), [([[-2e5]], 0), ([[-2e5]], 5e-6), (spin(2e5), 1e-3)])
+@pytest.mark.long
 def test_a_live_fast_mode_is_not_dropped(fast, t, method):
     with pytest.raises(bw.AccuracyError, match="could not be ruled out"):
         error(mixed(fast, padding=200, faint=True), t, rtol=1e-3, method=method)

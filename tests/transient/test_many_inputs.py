@@ -69,6 +69,7 @@ def test_a_long_train_of_impulses(method):
 
 @needs_cholesky
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.long
 def test_random_network(seed):
     drawn = network_cases.case(seed)
     solution = drawn.solve()

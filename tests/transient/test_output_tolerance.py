@@ -190,6 +190,7 @@ def test_bad_options_are_named_before_any_work(word, options):
             call()
 
 
+@pytest.mark.long
 def test_random_pencils_are_never_silently_wrong():
     verdicts = [judge_outputs(make_case(seed), seed) for seed in range(200, 280)]
     assert [v for v, _ in verdicts].count("right") >= 72

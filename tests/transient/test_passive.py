@@ -39,6 +39,7 @@ def assert_small_basis(solution, most=100):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.long
 def test_random_structure(seed):
     drawn = structure_cases.case(seed, beams=1.0)
     excess, over_estimate = drawn.excess(bw.solve(drawn.system, drawn.times, **drawn.options))
@@ -160,6 +161,7 @@ def test_damping_that_feeds_a_mode_is_found_out():
     assert solution.stats.seconds["projection"] == 0
 
 
+@pytest.mark.long
 def test_a_first_order_line_under_a_smooth_pulse():
     """Voltages and currents of 3,001 cells, whose top frequency turns 12,000 radians."""
     n, times, rate = 1500, np.linspace(0, 4, 21), 0.5

@@ -89,6 +89,7 @@ def test_a_zero_crossing_does_not_spoil_the_grid(method):
 
 
 @pytest.mark.parametrize(("method", "others"), [("auto", 0), ("shared", 0), ("auto", 1)])
+@pytest.mark.long
 def test_a_lightly_damped_band_that_has_died_out(method, others):
     """A taut string of beads, pulled aside at the first, after 1e7 periods of its fastest mode.
 

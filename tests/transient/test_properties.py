@@ -5,6 +5,7 @@ from weierstrass_cases import judge, make_case
 
 
 @pytest.mark.parametrize("first", range(0, 200, 40))
+@pytest.mark.long
 def test_never_silently_wrong(first):
     refused = []
     for seed in range(first, first + 40):

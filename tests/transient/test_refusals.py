@@ -123,6 +123,7 @@ def test_overflow(method):
 
 
 @pytest.mark.parametrize("proved", [True, False])
+@pytest.mark.long
 def test_work_beyond_max_nodes(proved):
     n = 1500
     if proved:

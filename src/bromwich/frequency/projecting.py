@@ -22,6 +22,7 @@ from bromwich.progress import as_progress, progress_bar
 _TRUNCATION = 0.6
 _STABILITY_TRIALS = 20
 _UNSTABLE = 1e-7  # a real part, over the modulus, that is not rounding
+_STIFF = 1e7  # rates so far above the band round the slow poles, and are a last resort
 _MOST_PORTS = 500
 
 
@@ -139,7 +140,11 @@ class _Truncation:
             projection = self._reference.system
         if not self._fits(projection, 0.9):
             return None
-        return next(filter(self._fits, _standard_forms(projection, self._band[1])), None)
+        high = self._band[1]
+        forms = sorted(
+            _standard_forms(projection, high), key=lambda s: abs(s.A).max() > _STIFF * high
+        )
+        return next(filter(self._fits, forms), None)
 
     def _fits(self, system: System, share: float = 1.0) -> bool:
         reference = self._reference

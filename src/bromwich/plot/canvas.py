@@ -11,7 +11,7 @@ Axes: TypeAlias = Any  # Matplotlib's, which is optional
 
 _MOST_ENTRIES = 20
 # The room that a legend's text takes, and that which the ticks and the label of an axis take.
-_LETTERS_PER_INCH, _HANDLE_LETTERS, _LABEL_POINTS = 16, 9, 32
+_LETTERS_PER_INCH, _HANDLE_LETTERS, _LABEL_POINTS = 19, 9, 32
 
 
 def as_axes(ax: Any) -> Axes:

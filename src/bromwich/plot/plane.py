@@ -66,7 +66,7 @@ def contour(contour: Any, system: System | None = None, *, u: Any = None, ax: Ax
     guide = {"color": "0.8", "linewidth": 0.8, "zorder": 0}
     if is_polar:
         ax.axhline(90, **guide)
-        ax.set(xscale="log", xlabel="|z|", ylabel="angle of z (°); above 90, Re z < 0")
+        ax.set(xscale="log", xlabel="|z|", ylabel="angle of z (°)")
         is_upper = all(each.symmetric for each in contours)
         ax.set(yticks=np.arange(-180, 181, 45), ylim=(-5 if is_upper else -185, 185))
     else:
