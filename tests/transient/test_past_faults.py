@@ -174,3 +174,15 @@ def test_a_fast_mode_behind_quiet_solves_of_a_high_index():
     J = block_diag(-168006.48149655896, -1, -5, spin(0.1, 3))
     system, t, x0, exact = beside_a_rod(J, [3, 3, 1], 0.5883542027304094, 0.33124559726088393, 1)
     assert_right_or_refused(system, t, exact, 1e-4, x0=x0)
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-9])
+@pytest.mark.parametrize("omega", [0.4, 0.7, 1.5, 5])
+def test_products_alone_with_a_sine_that_has_its_own_circle(omega, rtol):
+    n, t = 2400, np.linspace(1.5, 16, 30)
+    A = sp.diags_array([1.5, -2.0, 0.5], offsets=[-1, 0, 1], shape=(n, n))
+    u = bw.signals.sine(omega).delayed(8) + bw.signals.sampled([0, 3, 7], [0, 1, -1])
+    x = bw.solve(bw.System(A, np.eye(n, 1)), t, u=u, rtol=rtol).x
+    near = bw.System(A.tocsr()[:120, :120], np.eye(120, 1))  # nothing gets further by then
+    exact = bw.solve(near, t, u=u, rtol=1e-12, method="direct").x
+    assert (np.linalg.norm(x[:120] - exact, axis=0) <= rtol * np.linalg.norm(exact, axis=0)).all()

@@ -5,7 +5,8 @@ generating function of the polynomials (Fungrim, entry 685d1a) gives
 ``(cosh(theta) - X)^{-1} = 2 / sinh(theta) * sum' exp(-k theta) T_k(X)``, so one recurrence serves
 every node, and only a few vectors are ever held. The residual of a truncated sum is known, and the
 distance from the numerical range turns it into a bound on the error. That bound holds on any
-contour round the range, and is sharpest on one moved well to the right.
+contour round the range, and is sharpest on one moved well to the right. It must not move past a
+pole of the input, whose residue holds an error of its own.
 """
 
 import logging
@@ -57,7 +58,9 @@ class Interval:
     steps: int = 0
 
     @staticmethod
-    def fitted(bounds: NumericalRange, contour: Contour, digits: float) -> "Interval | None":
+    def fitted(
+        bounds: NumericalRange, contour: Contour, digits: float, room: float = np.inf
+    ) -> "Interval | None":
         """Between the foci of an ellipse round the numerical range; None if that cannot serve."""
         nodes, (first, last) = contour.nodes, contour.window
         axes = bounds.ellipse(1 / last)
@@ -67,14 +70,15 @@ class Interval:
         radius = float(np.sqrt(major - minor) * np.sqrt(major + minor))
         right = bounds.abscissa - minor * (minor / (major + radius))
         interval = Interval(right, radius, float(np.arctanh(minor / major)))
-        moved = nodes[:: 1 + len(nodes) // 40] + _OFFSETS[:, None] / last
+        offsets = np.minimum(_OFFSETS / last, room / 2)
+        moved = nodes[:: 1 + len(nodes) // 40] + offsets[:, None]
         rates = np.maximum(interval.angles(moved).real - interval.growth, 1e-300)
         exponents = np.maximum(moved.real * first, moved.real * last) + digits
         steps = (np.maximum(exponents, 0) / rates).max(axis=1)
         best = int(np.argmin(steps))
         if steps[best] > _MOST_STEPS or (interval.angles(nodes).real < interval.growth).any():
             return None
-        return replace(interval, offset=_OFFSETS[best] / last, steps=int(steps[best]) + 2)
+        return replace(interval, offset=offsets[best], steps=int(steps[best]) + 2)
 
     def angles(self, z: Array) -> Array:
         """Theta, with a positive real part, from ``cosh(theta) - 1 = 2 sinh(theta / 2)^2``."""
@@ -98,7 +102,9 @@ class Chebyshev:
         if contour.shape == "circle" or len(contour.nodes) * request.times > _MOST_WEIGHTS:
             return
         for k in request.open_sources:
-            interval = Interval.fitted(self.bounds, contour, request.targets[k].digits)
+            interval = Interval.fitted(
+                self.bounds, contour, request.targets[k].digits, request.room
+            )
             is_whole = len(request.pending[k]) == len(contour.nodes)
             if interval is not None and is_whole and self._pays(request, interval):
                 yield from self._expand(request, k, interval)

@@ -101,7 +101,8 @@ class Request:
     """Asks for ``(zE - A)^{-1} b``, or ``(zE - A)^{-H} b``, for each source b.
 
     Each source has a target, and the `pending` nodes of the contour at which it is wanted. The
-    sources are real if the gauge is. The solutions will be combined for so many `times`.
+    sources are real if the gauge is. The solutions will be combined for so many `times`, with
+    weights that have these `poles`.
     """
 
     contour: Contour
@@ -112,6 +113,7 @@ class Request:
     gauge: Gauge
     adjoint: bool = False
     times: int = 1
+    poles: Sequence[complex] = ()
 
     @staticmethod
     def everywhere(
@@ -123,10 +125,20 @@ class Request:
         *,
         adjoint: bool = False,
         times: int = 1,
+        poles: Sequence[complex] = (),
     ) -> "Request":
         """At all nodes."""
         pending = [np.arange(len(contour.nodes))] * len(sources)
-        return Request(contour, site, sources, targets, pending, gauge, adjoint, times)
+        return Request(contour, site, sources, targets, pending, gauge, adjoint, times, poles)
+
+    @property
+    def room(self) -> float:
+        """How far right an open contour can move before it meets a pole of the weights."""
+        nodes, poles = self.contour.nodes, np.array(self.poles, complex)
+        nodes = nodes[np.argsort(nodes.imag)]
+        heights = np.abs(poles.imag) if self.contour.symmetric else poles.imag
+        gaps = poles.real - np.interp(heights, nodes.imag, nodes.real)
+        return float(gaps[gaps > 0].min(initial=np.inf))
 
     @property
     def open_sources(self) -> list[int]:

@@ -71,7 +71,10 @@ class _Integrator:
             targets.append(SumTarget(contour, load, times, gauge, allowance, integrals[-1]))
         left = [len(contour.nodes)] * len(rows)
         sources, times = [load.vector for load in task.loads], max(map(len, rows))
-        request = Request.everywhere(contour, task.site, sources, targets, gauge, times=times)
+        poles = [pole for load in task.loads for pole in load.poles]
+        request = Request.everywhere(
+            contour, task.site, sources, targets, gauge, times=times, poles=poles
+        )
         for solutions in solve_nodes(self.solvers, request):
             k = solutions.source
             sums.add_combination(rows[k], integrals[k].add(solutions, weights[k]), workers)
