@@ -135,9 +135,8 @@ class _Truncation:
         """The projection of that order, if it meets the tolerance."""
         checkpoint()
         self._basis.rows = self._directions[:order]
-        projection = self._basis.projection()
-        if order == len(self._directions):
-            projection = self._reference.system
+        is_whole = order == len(self._directions)
+        projection = self._reference.system if is_whole else self._basis.projection()
         if not self._fits(projection, 0.9):
             return None
         high = self._band[1]

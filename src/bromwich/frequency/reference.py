@@ -82,7 +82,7 @@ def frequencies(band: tuple[float, float], poles: Array) -> Array:
     omega = omega[np.diff(omega, prepend=-np.inf) > 1e-12 * omega]  # conjugates give each twice
     on_axis = poles[np.abs(poles.real) <= _ON_AXIS * sizes]
     gaps = np.abs(omega[:, None] - np.abs(on_axis.imag)) / np.maximum(np.abs(on_axis), 1e-300)
-    return omega[(gaps > 1e-3).all(axis=1)] if low < high else np.array([low])
+    return omega[(gaps > 1e-3).all(axis=1)]
 
 
 class Reference:

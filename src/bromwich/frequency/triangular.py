@@ -17,7 +17,7 @@ from bromwich.parallel import thread_map
 
 # These only tune speed and memory.
 _LARGEST, _CHUNK_ENTRIES = 2500, 250_000
-_ALWAYS_PAYS = 100  # points for each state, at Python's cost for a point
+_ALWAYS_PAYS = 100  # states, up to which Python's cost for each point outweighs a Schur form
 _FEWEST_POINTS = 8
 
 

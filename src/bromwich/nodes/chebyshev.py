@@ -101,10 +101,9 @@ class Chebyshev:
         contour = request.contour
         if contour.shape == "circle" or len(contour.nodes) * request.times > _MOST_WEIGHTS:
             return
+        room = request.room
         for k in request.open_sources:
-            interval = Interval.fitted(
-                self.bounds, contour, request.targets[k].digits, request.room
-            )
+            interval = Interval.fitted(self.bounds, contour, request.targets[k].digits, room)
             is_whole = len(request.pending[k]) == len(contour.nodes)
             if interval is not None and is_whole and self._pays(request, interval):
                 yield from self._expand(request, k, interval)

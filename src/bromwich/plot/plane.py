@@ -10,7 +10,7 @@ from bromwich.errors import InputError
 from bromwich.models.system import System, as_system
 from bromwich.parallel import serial_blas
 from bromwich.plot.canvas import Axes, add_legend, as_axes, require_type, shade_logarithm
-from bromwich.signals.signal import as_signals
+from bromwich.signals.signal import as_signals, is_sequence
 from bromwich.spectrum.resolvent import Pseudospectrum
 from bromwich.spectrum.ritz import eigenvalues_found
 
@@ -120,8 +120,7 @@ def _as_contours(value: Any) -> list[Contour]:
 
 
 def _poles(u: Any, system: System | None) -> Array:
-    is_sequence = isinstance(u, list | tuple) or np.ndim(u) > 0
-    inputs = system.D.shape[1] if system is not None else len(u) if is_sequence else 1
+    inputs = system.D.shape[1] if system is not None else len(u) if is_sequence(u) else 1
     points: list[complex] = []
     for signal in as_signals(u, inputs):
         points += [mode.rate for mode in signal._modes if mode.power >= 0]

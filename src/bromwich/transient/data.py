@@ -12,7 +12,7 @@ from bromwich.errors import InputError
 from bromwich.models.system import System, is_real, state_count
 from bromwich.signals.catalogue import sampled
 from bromwich.signals.clock import Advanced, events_of, seen_from
-from bromwich.signals.evaluation import BREAK_ULPS
+from bromwich.signals.evaluation import elapsed, piece_at
 from bromwich.signals.merging import Waveform, waveforms_of
 from bromwich.signals.signal import Signal, as_signals, is_sequence
 
@@ -36,10 +36,8 @@ class Data:
         """``t - t0``. A time that only rounding tells from an event stays on that event."""
         if not self.t0:
             return t
-        reach = BREAK_ULPS * np.spacing(np.abs(self.events))
-        latest = np.maximum(np.searchsorted(self.events - reach, t, side="right") - 1, 0)
-        is_on = np.abs(t - self.events[latest]) <= reach[latest]
-        return np.maximum(np.where(is_on, self.events[latest], t) - self.t0, 0)
+        latest = self.events[np.maximum(piece_at(self.events, t), 0)]
+        return np.maximum(np.where(elapsed(t, latest) == 0, latest, t) - self.t0, 0)
 
     def feedthrough(self, system: System, times: Array) -> tuple[Array, Array] | None:
         """The columns of D that are not zero, and their inputs at some times."""

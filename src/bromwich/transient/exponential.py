@@ -131,11 +131,7 @@ def _are_even(knots: Array) -> bool:
 
 def _compared_sums(problem: Problem, way: _Way, wanted: Array, workers: int) -> Sums:
     """At the `wanted` knots, with more twins if two leave a close call."""
-    gauge, tolerance, to_user = (
-        problem.gauge,
-        problem.tolerance,
-        problem.workspace.coordinates.to_user,
-    )
+    gauge, to_user = problem.gauge, problem.workspace.coordinates.to_user
     sums = problem.new_sums(len(wanted))
 
     def readings(twin: int) -> Array:
@@ -155,10 +151,7 @@ def _compared_sums(problem: Problem, way: _Way, wanted: Array, workers: int) -> 
         differences = np.max([gauge.sizes(twin - twins[0]) for twin in twins[1:]], axis=0)
         differences[:, 0] /= 1 if gauge.is_exact else SKETCH_SAFETY
         sums.errors["modes"][:] = TWIN_SAFETY[len(twins)] * _largest_of_late(differences)
-        doubt = CLOSE_CALL * tolerance.judged(sums.errors["modes"])
-        is_doubtful = (doubt > tolerance.allowed(sums)).any()
-        is_doubtful |= tolerance.on_outputs and problem.workspace.system.D.any()
-        if len(twins) == MOST_TWINS or not is_doubtful:
+        if len(twins) == MOST_TWINS or not len(routes.close_calls(problem, sums)):
             return sums
         twins += thread_map(readings, range(FEWEST_TWINS, MOST_TWINS), workers)
 

@@ -219,11 +219,7 @@ def dense_attempt(
         sums = problem.new_sums(len(times))
         summed = modal.ModalSums(loads, times, to_user, sums, workers)
         summed.add(twins)
-        doubt = modal.CLOSE_CALL * tolerance.judged(sums.errors["modes"])
-        is_doubtful = (doubt > tolerance.allowed(sums)).any(axis=1)
-        # The feedthrough is still to come, and may cancel much of an output.
-        is_doubtful |= tolerance.on_outputs and problem.workspace.system.D.any()
-        if len(doubtful := np.flatnonzero(is_doubtful)):
+        if len(doubtful := close_calls(problem, sums)):
             twins = modal.twin_modes(system, modal.MOST_TWINS, workers, effort.polish)
             if twins is None or not modal.is_affordable(twins, loads):
                 return None
@@ -231,6 +227,16 @@ def dense_attempt(
     is_lost = summed.is_lost & (times > 0)
     is_lost &= is_lost.any() and not tolerance.on_outputs and _is_positive(system)
     return Attempt(effort, with_feedthrough(problem, sums, times), is_dense=True, lost=is_lost)
+
+
+def close_calls(problem: Problem, sums: Sums) -> Array:
+    """The positions of the times at which two twins are too few to be believed."""
+    tolerance = problem.tolerance
+    doubt = modal.CLOSE_CALL * tolerance.judged(sums.errors["modes"])
+    is_doubtful = (doubt > tolerance.allowed(sums)).any(axis=1)
+    # The feedthrough is still to come, and may cancel much of an output.
+    is_doubtful |= tolerance.on_outputs and problem.workspace.system.D.any()
+    return np.flatnonzero(is_doubtful)
 
 
 def solvers(problem: Problem, effort: Effort) -> list[NodeSolver]:
