@@ -10,6 +10,7 @@ from exact import heat, heat_modes, relative_error, spin
 import bromwich as bw
 from bromwich import signals
 from bromwich.transient import peaks, retries
+from bromwich.transient.verdict import Miss
 
 
 def decayed_rod():
@@ -77,6 +78,8 @@ CASES = {
 def disable(cause, monkeypatch):
     (table,) = (table for table in (*retries.DIAGNOSED, retries.SUSPECTED) if cause in table)
     monkeypatch.setitem(table, cause, lambda effort, setback: None)
+    if cause == "noisy solves":  # other cures bring this one with them
+        monkeypatch.setattr(retries, "_refined", lambda effort, setback: effort)
 
 
 @pytest.mark.parametrize("cause", CASES)
@@ -125,3 +128,9 @@ def test_early_stop_is_cured_without_a_factorization_at_each_node(monkeypatch):
 
     disable("early stop", monkeypatch)
     assert solve().stats.factorizations > 30
+
+
+def test_a_near_miss_gives_the_iteration_only_the_room_that_rounding_leaves():
+    errors = {"krylov": 0.2, "rounding": 0.45, "solves": 0.45}
+    setback = retries.Setback(None, [], Miss(errors, 1.0, 1e10, 1e10, 0, None))
+    assert setback.dominant("krylov") == pytest.approx(2)

@@ -81,9 +81,10 @@ def _pursue(
         miss = outcome.take(latest, missed)
         if outcome.is_final(miss):
             break
+        worst = None if miss is None else _only(left, np.array([miss.position]))
         if len(outcome.missed) < len(missed):
             missed, left = outcome.missed, _only(loads, outcome.missed)
-        setback = Setback(problem.workspace, left, miss, latest.is_dense, latest.turns)
+        setback = Setback(problem.workspace, left, miss, latest.is_dense, latest.turns, worst)
         effort = retries.after(effort, setback)
     return outcome.closed()
 

@@ -37,6 +37,7 @@ class Setback:
     miss: Miss | None
     was_dense: bool = False
     turns: int | None = None  # of a projection
+    worst: Sequence[Load] | None = None  # the loads at the time of the miss
 
     @property
     def has_lags(self) -> bool:
@@ -58,9 +59,8 @@ class Setback:
         floor = errors["rounding"] + errors["solves"]
         if floor > tolerance and self.miss.total < 1e-3 * self.miss.size:
             return 0.0  # the floor is known well enough, and has to be lowered first
-        ratio = np.divide(
-            sum(errors[c] for c in causes), floor if floor > tolerance else tolerance / 4
-        )
+        room = floor if floor > tolerance else min(tolerance / 4, tolerance - floor)
+        ratio = np.divide(sum(errors[c] for c in causes), room)
         return float(ratio) if ratio > 1 else 0.0
 
 
@@ -124,15 +124,17 @@ def _decay(effort: Effort, setback: Setback) -> Effort | None:
 
 
 def _noisy_solves(effort: Effort, setback: Setback) -> Effort | None:
+    """Refinement alone will do, unless the sum over this contour loses too much as well."""
+    return None if setback.rounding > 1 else _refined(effort, setback)
+
+
+def _refined(effort: Effort, setback: Setback) -> Effort:
     """Iterative refinement to the last digit, with extended residuals where those help."""
-    miss = setback.miss
-    if miss is None or setback.rounding > 1 or miss.errors["solves"] <= miss.tolerance / 4:
-        return None
-    workspace = setback.workspace
-    return replace(
-        effort,
-        precision=Precision(4 * EPS, workspace.coordinates.is_exact and workspace.shifts.is_exact),
-    )
+    miss, workspace = setback.miss, setback.workspace
+    if miss is None or miss.errors["solves"] <= miss.tolerance / 4:
+        return effort
+    is_exact = workspace.coordinates.is_exact and workspace.shifts.is_exact
+    return replace(effort, precision=Precision(4 * EPS, is_exact))
 
 
 def _high_index(effort: Effort, setback: Setback) -> Effort | None:
@@ -140,7 +142,7 @@ def _high_index(effort: Effort, setback: Setback) -> Effort | None:
     system, shifts = setback.workspace.coordinates.system, setback.workspace.shifts
     if not setback.loads or mass_inverse(system) is not None:
         return None
-    shortest, longest = lag_range(setback.loads)
+    shortest, longest = lag_range(setback.worst or setback.loads)[0], lag_range(setback.loads)[1]
     is_short = not shortest or (
         shortest * survey_of(system).searched_radius(shifts, 0.3 / longest) < CENTRAL_LAG
     )
@@ -158,7 +160,7 @@ def _wide_windows(effort: Effort, setback: Setback) -> Effort | None:
         and miss.errors["solves"] > 300 * miss.tolerance
     ):
         return None
-    return effort.with_division(ratio=2.5).with_demand(clearance=1.5)
+    return _refined(effort, setback).with_division(ratio=2.5).with_demand(clearance=1.5)
 
 
 def _noisy_basis(effort: Effort, setback: Setback) -> Effort | None:
