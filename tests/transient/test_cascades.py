@@ -58,11 +58,19 @@ def test_beside_a_large_model():
     np.testing.assert_allclose(y, exact_step("butterworth"), atol=2e-8, rtol=0)
 
 
+@pytest.mark.parametrize("n", [20, 80])
 @pytest.mark.parametrize("seed", range(10))
-def test_the_order_leaves_nothing_below_the_stages(seed):
+def test_the_order_leaves_nothing_below_the_stages(seed, n):
     rng = np.random.default_rng(seed)
-    stage = rng.integers(0, 6, 20)
-    M = (stage[:, None] == stage) | ((stage[:, None] > stage) & (rng.random((20, 20)) < 0.1))
+    stage = rng.integers(0, 6, n)
+    M = (stage[:, None] == stage) | ((stage[:, None] > stage) & (rng.random((n, n)) < 0.1))
     order = cascade_order(M)
     below = np.tril(M[np.ix_(order, order)], -1)
     assert not (below & (stage[order][:, None] != stage[order])).any()
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 6, 10, 18, 34, 64, 65])
+def test_the_order_follows_a_chain_to_its_end(n):
+    shuffle = np.random.default_rng(n).permutation(n)
+    M = np.eye(n, k=-1)[np.ix_(shuffle, shuffle)]
+    assert shuffle[cascade_order(M)].tolist() == list(range(n))[::-1]

@@ -1,6 +1,7 @@
 """Row and column scaling of a pencil, for unknowns whose units lie far apart."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,7 +23,7 @@ _scalings: "WeakKeyDictionary[Pencil, dict[float, Scaling]]" = WeakKeyDictionary
 class Scaling:
     """``M^{-1} b = mixer @ (columns * (scaled M)^{-1} (rows * (source_mixer @ b)))``.
 
-    None stands for ones, or for the identity.
+    None stands for ones, or for the identity. A mixer has ones on its diagonal.
     """
 
     rows: Array | None = None
@@ -42,13 +43,19 @@ class Scaling:
 
     def source(self, b: Array) -> Array:
         """Right-hand sides, along the last axis, for the scaled matrix."""
-        b = b if self.source_mixer is None else _product(self.source_mixer, b)
+        b = b if self.source_mixer is None else _Mixing(self.source_mixer).apply(b.copy())
         return b if self.rows is None else b * self.rows
 
     def state(self, x: Array) -> Array:
         """Solutions of the scaled matrix, along the last axis, in the user's units."""
-        x = x if self.columns is None else x * self.columns
-        return x if self.mixer is None else _product(self.mixer, x)
+        scaled = x if self.columns is None else x * self.columns
+        if self.mixer is None:
+            return scaled
+        return self._mixing.apply(x.copy() if scaled is x else scaled)
+
+    @cached_property
+    def _mixing(self) -> "_Mixing":
+        return _Mixing(self.mixer)
 
     def then(self, outer: "Scaling") -> "Scaling":
         """This scaling, followed by another's change of the state."""
@@ -70,10 +77,23 @@ class Scaling:
         return sp.csc_array((matrix.data * factors, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _product(matrix: Sparse, vectors: Array) -> Array:
-    """With each vector along the last axis."""
-    rows = vectors.reshape(-1, vectors.shape[-1])
-    return np.ascontiguousarray((matrix @ rows.T).T).reshape(vectors.shape)
+class _Mixing:
+    """The product with a mixer. Most unknowns stay as they are, and are not touched."""
+
+    def __init__(self, mixer: Sparse) -> None:
+        entries = sp.coo_array(mixer)
+        off = entries.row != entries.col
+        self._rows, rows = np.unique(entries.row[off], return_inverse=True)
+        self._columns, columns = np.unique(entries.col[off], return_inverse=True)
+        shape = len(self._rows), len(self._columns)
+        self._block = sp.csr_array((entries.data[off], (rows, columns)), shape)
+
+    def apply(self, vectors: Array) -> Array:
+        """In place, with each vector along the last axis."""
+        read = vectors[..., self._columns].reshape(-1, len(self._columns))
+        shape = *vectors.shape[:-1], len(self._rows)
+        vectors[..., self._rows] += (self._block @ read.T).T.reshape(shape)
+        return vectors
 
 
 def balanced(pencil: Pencil, size: float) -> tuple[Pencil, Scaling]:

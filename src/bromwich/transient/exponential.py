@@ -41,10 +41,11 @@ def exponential_attempt(
     problem: Problem, sources_of: Callable[[], Sequence[Source]], times: Array, effort: Effort
 ) -> Attempt | None:
     """None where it does not apply, or another route would be faster."""
-    if not times[-1] or not routes.may_exponentiate(problem, effort):
+    is_sampled = len(times) >= _FEWEST_KNOTS
+    if not times[-1] or not routes.may_exponentiate(problem, effort, is_sampled):
         return None
     with problem.ledger.timed("exponential"):
-        is_dense = routes.is_full_or_small(problem) and len(times) >= _FEWEST_KNOTS
+        is_dense = routes.is_full_or_small(problem) and is_sampled
         masses, A = problem.system.E.diagonal(), problem.system.A
         if is_dense:
             J = A.toarray() / masses[:, None]
@@ -84,7 +85,8 @@ def exponential_attempt(
                 problem, sources, times, effort, count
             ):
                 return None
-            way = partial(Flow(sp.csr_array(J), G, generator, knots).by_series, series)
+            flow = Flow(sp.csr_array(J), G, generator, knots)
+            way = partial(flow.by_series, series, flow.adjoint(centre))
             is_large = count * A.nnz > _THREADED_WORK
         workers = problem.options.workers if is_large else 1
         sums = _compared_sums(problem, way, np.searchsorted(knots, times), workers)

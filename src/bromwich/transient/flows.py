@@ -121,14 +121,15 @@ class Flow:
         forces[1:] += starts @ flow[:, n:].T
         yield 0, _recurrence(np.ascontiguousarray(flow[:, :n].T), forces) / units, 1.0
 
-    def by_series(self, series: Series, twin: int) -> Iterator[Run]:
-        """For a sparse J. One series serves all the knots inside it."""
+    def by_series(self, series: Series, adjoint: Sparse, twin: int) -> Iterator[Run]:
+        """For a sparse J, with the `adjoint` about the series' centre. One series serves all the
+        knots inside it."""
         n, generator, knots, kind = len(self.G), self.generator, self.knots, series.kind
         scale = 1 + (twin_units(1, twin)[0, 0] - 1) / 16
         centre, speed, turns = series.centre, scale * series.speed, scale * series.turns
         series = Series(kind, centre, speed, turns)
-        adjoint = _core.Matrix(self._adjoint(centre, speed / kind.factor))
-        product = _core.Recurrence(adjoint, kind.damping)
+        scaled = _core.Matrix(adjoint * (kind.factor / speed))
+        product = _core.Recurrence(scaled, kind.damping)
         dtype = np.result_type(self.J.dtype, self.G, generator.starts)
         extra = self._extra_terms(twin)
         longest = kind.length(min(turns, speed * knots[-1])) + extra + 2
@@ -163,15 +164,15 @@ class Flow:
     def _smooth_stretches(self) -> Iterator[tuple[int, int]]:
         return pairwise(np.flatnonzero(np.r_[True, self.generator.is_break[1:-1], True]).tolist())
 
-    def _adjoint(self, centre: complex, speed: float) -> Sparse:
-        """That of ``(K - centre) / speed``, where K moves the state and the signals together."""
+    def adjoint(self, centre: complex) -> Sparse:
+        """That of ``K - centre``, where K moves the state and the signals together."""
         K, generator = self.J, self.generator
         if len(generator.chain):
             driven = sp.csr_array(self.G) @ sp.csr_array(generator.readout.T)
             own = sp.csr_array(generator.rates + generator.chain)
             K = sp.block_array([[K, driven], [None, own]], format="csr")
         adjoint = (K - centre * sp.eye_array(K.shape[0], format="csr")).T
-        adjoint.data = adjoint.data.conj() * (1 / speed)
+        adjoint.data = adjoint.data.conj()
         adjoint.sum_duplicates()
         return adjoint
 

@@ -69,14 +69,16 @@ def suitable_network(
     return None if bounds and bounds.is_real else network
 
 
-def may_exponentiate(problem: Problem, effort: Effort) -> bool:
-    """Whether the system is an explicit ODE, and the exponential route is allowed.
+def may_exponentiate(problem: Problem, effort: Effort, is_sampled: bool) -> bool:
+    """Whether the system is an explicit ODE, and the exponential route is allowed. A small one
+    gains only if it `is_sampled` at many times.
 
     A series that is cut off loses the small amounts of a positive system, in every twin alike.
     """
     if not _is_unforced(problem, effort) or not effort.dense:
         return False
-    if given_blocks(problem.workspace.system) and problem.gauge.n > _ALWAYS_DENSE:
+    is_small = problem.gauge.n <= _ALWAYS_DENSE
+    if not (is_sampled if is_small else not given_blocks(problem.workspace.system)):
         return False
     system = problem.system
     if system.E.nnz != problem.gauge.n or not system.E.diagonal().all():
