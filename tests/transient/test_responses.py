@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.linalg
+from exact import heat, heat_modes
 
 import bromwich as bw
+from bromwich.linalg.shifts import Tally
 
 
 def test_all_pairs():
@@ -67,3 +70,28 @@ def test_bad_arguments():
     with pytest.raises(bw.AccuracyError, match="for input 0") as refusal:
         bw.step_response(([1], [1, 1]), [1], rtol=1e-19, atol=0)
     np.testing.assert_allclose(refusal.value.solution.y, 1 - np.exp(-1))
+
+
+@pytest.mark.parametrize("method", ["auto", "shared", "direct"])
+def test_a_block_solve_holds_each_pair_to_its_own_tolerance(method):
+    n, t = 400, np.array([0.3, 0, 0.01, 0.1])
+    B = np.eye(n)[:, [100, 250, 250, 300]] * [1e6, 1e-6, 0, 1]
+    C, D, rates = np.eye(n)[[120, 260]], np.array([[0, 0, 2.0, 0], [0, 0, 0, 1]]), heat_modes(n)
+    left, right = (scipy.fft.dst(M, 1, norm="ortho") for M in (C, B.T))
+    modes = np.expm1(np.outer(rates, t)) / rates[:, None]
+    exact = np.einsum("in,jn,nk->ijk", left, right, modes) + D[..., None]
+    y = bw.step_response(bw.System(heat(n), B, C, D), t, method=method).y
+    assert (abs(y - exact) <= 2e-8 * abs(exact).max(axis=2, keepdims=True)).all()
+
+
+def test_more_inputs_take_no_more_factorizations(monkeypatch):
+    def factorizations(inputs):
+        counted = []
+        monkeypatch.setattr(
+            Tally, "add", lambda _, factorizations=0, solves=0: counted.append(factorizations)
+        )
+        system = bw.System(heat(300), np.eye(300)[:, 100 : 100 + inputs], np.ones(300))
+        bw.step_response(system, [0.1, 0.5], method="direct")
+        return sum(counted)
+
+    assert factorizations(6) == factorizations(1) > 10

@@ -1,7 +1,9 @@
 """One call of `solve`, from checked arguments to its `Solution`."""
 
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,22 +16,40 @@ from bromwich.nodes.gauge import output_gains
 from bromwich.parallel import allowing_threads, serial_blas
 from bromwich.progress import showing_progress
 from bromwich.spectrum.coordinates import inner_system_so_far
+from bromwich.transient.block import block_attempts
 from bromwich.transient.comparisons import approximations, compared_outcome
 from bromwich.transient.data import Data
 from bromwich.transient.options import Options
-from bromwich.transient.outcome import Outcome
-from bromwich.transient.problem import Ledger, Problem, Workspace
+from bromwich.transient.outcome import Attempt, Outcome
+from bromwich.transient.problem import Problem, Workspace
 from bromwich.transient.solution import Solution, Stats
 from bromwich.transient.sums import Sums
 
 
-def solve_problem(workspace: Workspace, options: Options, data: Data, t: Array) -> Solution:
+def solve_problem(
+    workspace: Workspace, options: Options, data: Data, t: Array, first: Attempt | None = None
+) -> Solution:
     """The solution at checked times, or an `AccuracyError` that holds the best one."""
     with serial_blas, allowing_threads(options.workers), np.errstate(all="ignore"):
         if not state_count(workspace.system):
             return _static_solution(workspace.system, options, data, t)
         with showing_progress(options.progress):
-            return _solution(workspace, options, data, t)
+            return _solution(workspace, options, data, t, first)
+
+
+def solve_block(
+    workspace: Workspace, options: Options, datas: Sequence[Data], t: Array
+) -> list[Callable[[], Solution]]:
+    """Solves for the same signal on each of some inputs. Each result has still to be judged, which
+    its function does as `solve_problem` would."""
+    system, firsts = workspace.system, list[Attempt | None]([None] * len(datas))
+    if len(datas) > 1 and state_count(system) and options.contour is None:
+        is_real = datas[0].drive().is_real(system)
+        problems = [Problem.of(workspace, options, data, is_real) for data in datas]
+        with serial_blas, allowing_threads(options.workers), np.errstate(all="ignore"):
+            firsts = block_attempts(problems, np.unique(t))
+    pairs = zip(datas, firsts, strict=True)
+    return [partial(solve_problem, workspace, options, data, t, first) for data, first in pairs]
 
 
 def _static_solution(system: System, options: Options, data: Data, t: Array) -> Solution:
@@ -49,19 +69,19 @@ def _static_solution(system: System, options: Options, data: Data, t: Array) -> 
     )
 
 
-def _solution(workspace: Workspace, options: Options, data: Data, t: Array) -> Solution:
+def _solution(
+    workspace: Workspace, options: Options, data: Data, t: Array, first: Attempt | None
+) -> Solution:
     start, system = time.perf_counter(), workspace.system
     counts_before, used_before = workspace.counts()
     analysed_before = used_before | analysed_backends(inner_system_so_far(system))
     times, order = np.unique(lags := data.lags(t), return_inverse=True)
     versions = approximations(data, times)
     is_real = all(version.is_real(system) for version in versions)
-    tolerance, keeps_states = options.tolerance(system), options.states or observes_state(system)
-    gauge = tolerance.gauge(system, keeps_states, is_real)
-    problem = Problem(workspace, options, data, tolerance, gauge, keeps_states, Ledger())
+    problem = replace(Problem.of(workspace, options, data, is_real), first_attempt=first)
     outcome = compared_outcome(problem, versions, times)
     sums, rows = outcome.verdict.sums, slice(None) if np.array_equal(times, lags) else order
-    x = (sums.states.real if is_real else sums.states)[rows].T if keeps_states else None
+    x = (sums.states.real if is_real else sums.states)[rows].T if sums.keeps_states else None
     y = sums.outputs[rows].T if x is None else _outputs(system, x, data, lags)
     error = sums.error[rows]
     refusal = outcome.explain(times) if len(outcome.missed) else None

@@ -1,6 +1,6 @@
 """A whole solve, in order: enclose, place, solve at the nodes, sum, judge, and try again."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -22,6 +22,7 @@ from bromwich.transient.planning import Plan
 from bromwich.transient.problem import Problem
 from bromwich.transient.rest import add_start, from_rest, without_first_time
 from bromwich.transient.retries import Retries, Setback
+from bromwich.transient.sources import Source
 from bromwich.transient.sums import Sums
 from bromwich.transient.verdict import Verdict
 
@@ -39,14 +40,27 @@ def solve_to_tolerance(
     sources = cache(partial(problem.workspace.sources, drive))  # a network may not need them
     outcome = Outcome(problem.tolerance, margin, PeakSearch(problem, sources, times, attempt))
     effort = first or Effort.first(problem.tolerance, problem.options.method, margin)
-    whole = network_attempt(problem, drive, times, effort)
-    whole = whole or exponential_attempt(problem, sources, times, effort)
+    if (made := problem.first_attempt) is not None and made.contours:
+        return _pursue(problem, loads_of(sources(), times), times, effort, outcome, made=made)
+    whole = made or attempt_without_loads(problem, drive, sources, times, effort)
     if whole is not None and outcome.is_final(outcome.take(whole, np.arange(len(times)))):
         return outcome.closed()
     loads, start = loads_of(sources(), times), None
     if times[0] == 0 and (start := _start_at_rest(problem, drive, effort)) is not None:
         loads = [part for load in loads if (part := without_first_time(load))]
     return _pursue(problem, loads, times, effort, outcome, start)
+
+
+def attempt_without_loads(
+    problem: Problem,
+    drive: Drive,
+    sources: Callable[[], Sequence[Source]],
+    times: Array,
+    effort: Effort,
+) -> Attempt | None:
+    """By a route that takes the inputs as they are, if one suits."""
+    network = network_attempt(problem, drive, times, effort)
+    return network or exponential_attempt(problem, sources, times, effort)
 
 
 def _start_at_rest(problem: Problem, drive: Drive, effort: Effort) -> Sums | None:
@@ -68,14 +82,16 @@ def _pursue(
     first: Effort,
     outcome: Outcome,
     start: Sums | None = None,
+    made: Attempt | None = None,
 ) -> Outcome:
-    """If there are sums for the `start`, the loads leave out that time."""
+    """If there are sums for the `start`, the loads leave out that time. The first attempt may
+    have been `made`."""
     effort: Effort | None = first
     missed, left, retries = np.arange(len(times)), loads, Retries()
     if outcome.attempts:
         missed, left = outcome.missed, _only(loads, outcome.missed)
     while effort is not None:
-        latest = attempt(problem, left, times[missed], effort)
+        latest, made = made or attempt(problem, left, times[missed], effort), None
         if start is not None and latest.sums is not None and missed[0] == 0:
             latest.sums.take(missed[:1], start, missed[:1])
         miss = outcome.take(latest, missed)

@@ -177,6 +177,11 @@ class Load:
 
         return self._with([*renumbered(self.events)], [*renumbered(self.pasts)])
 
+    def moved(self, offset: int) -> "Load":
+        """The load with its times numbered from `offset` on."""
+        events = [replace(part, columns=part.columns + offset) for part in self.events]
+        return self._with(events, [replace(p, columns=p.columns + offset) for p in self.pasts])
+
     @property
     def columns(self) -> Array:
         """The times at which there is any load."""

@@ -17,14 +17,20 @@ from bromwich.transient.target import Allowance, SumTarget
 
 
 def integrate(
-    problem: Problem, plan: Plan, times: int, solvers: Sequence[NodeSolver], effort: Effort
+    problem: Problem,
+    plan: Plan,
+    times: int,
+    solvers: Sequence[NodeSolver],
+    effort: Effort,
+    drives: int = 1,
 ) -> Sums:
-    """All that the plan holds, at so many times. If a solver withdraws, the rest start afresh."""
+    """All that the plan holds, at so many times for each of so many drives. If a solver withdraws,
+    the rest start afresh."""
     work = sum(len(task.rule.signs) * len(task.loads) for task in plan.tasks)
     while True:
         try:
             with phase("solving on contours", work, "nodes") as advance:
-                return _Integrator(problem, solvers, effort, advance).run(plan, times)
+                return _Integrator(problem, solvers, effort, advance).run(plan, times, drives)
         except WithdrawnError as error:
             solvers = [solver for solver in solvers if solver is not error.solver]
 
@@ -36,18 +42,18 @@ class _Integrator:
     effort: Effort
     advance: Callable[[int], object]
 
-    def run(self, plan: Plan, times: int) -> Sums:
+    def run(self, plan: Plan, times: int, drives: int) -> Sums:
         problem, effort, tolerance = self.problem, self.effort, self.problem.tolerance
-        sums = problem.new_sums(times)
+        sums = problem.new_sums(drives * times)
         # The integrals that meet at one time share its tolerance.
-        meeting = np.zeros(times)
+        meeting = np.zeros(len(sums))
         for load in (load for task in plan.tasks for load in task.loads):
             meeting[load.columns] += 1
         parts = max(meeting.max(), 1)
         for task in plan.tasks:
-            absolute = effort.krylov_share * tolerance.absolute(sums) / parts
-            allowance = Allowance(tolerance, effort.krylov / parts, absolute)
-            self._add(task, allowance, sums, self.advance)
+            absolutes = (effort.krylov_share * tolerance.absolute(s) for s in sums.split(drives))
+            allowances = [Allowance(tolerance, effort.krylov / parts, a / parts) for a in absolutes]
+            self._add(task, allowances, sums, self.advance)
         for load in plan.instant:
             if plan.circle is None:
                 add_ode_instants(problem.workspace.coordinates, load, sums)
@@ -56,16 +62,19 @@ class _Integrator:
         return sums
 
     def _add_coefficients(self, task: Task, sums: Sums) -> None:
-        self._add(task, Allowance(self.problem.tolerance, self.effort.krylov), sums, lambda _: None)
+        allowance = Allowance(self.problem.tolerance, self.effort.krylov)
+        self._add(task, [allowance], sums, lambda _: None)
 
     def _add(
-        self, task: Task, allowance: Allowance, sums: Sums, advance: Callable[[int], object]
+        self, task: Task, allowances: list[Allowance], sums: Sums, advance: Callable[[int], object]
     ) -> None:
+        """There is an allowance for each drive."""
         gauge, contour, workers = sums.gauge, task.rule.contour, self.problem.options.workers
         rows = [whole.columns for whole in task.loads]
         weights, integrals, targets = [], [], []
         for whole, chosen in zip(task.loads, rows, strict=True):
             load, times = whole.only(chosen), len(chosen)
+            allowance = allowances[chosen[0] * len(allowances) // len(sums)]
             weights.append(LoadWeights(contour, load, times, workers))
             integrals.append(Integral(task.rule, gauge, times))
             targets.append(SumTarget(contour, load, times, gauge, allowance, integrals[-1]))

@@ -30,7 +30,8 @@ _ALL_DIGITS = 32.0  # with the squaring of its error, a circle then leaves only 
 # These only tune speed.
 _SPARE_DIGITS, _MOST_EXTRA_DIGITS = 7.0, 20.0
 _NODES_PER_HEIGHT = 1.0  # a wall's nodes for each unit of height times t, at least
-_COMMON_RATIO, _FEW_LOADS = 400.0, 4  # for one factorization, and one space for each load
+_COMMON_RATIO = 400.0  # for one factorization, and one space for each load
+_FEW_LOADS, _KEPT_STATES = 4, 1_000_000
 _TALL = 30.0  # height times t, above which oscillations and not digits decide the nodes
 
 
@@ -267,7 +268,8 @@ class Planner:
         """For each window, if nothing oscillates. Neighbours have one in common where that pays."""
         shifts = [window_shift(*window.span) for window in windows]
         sites = [Site(shift, shift / 2) for shift in shifts]
-        is_worthwhile = len(windows) > 1 and len(loads) <= _FEW_LOADS and division.ratio > 3
+        are_few = len(loads) <= loads_kept_together(self._shifts.pencil.n)
+        is_worthwhile = len(windows) > 1 and are_few and division.ratio > 3
         if not is_worthwhile or not self._shifts.pencil.is_hermitian:
             return sites
         ratio = windows[0].last / windows[-1].first
@@ -304,6 +306,11 @@ class Planner:
                 "in A and E"
             )
         return [(window, placement, enclosure) for placement in placements]
+
+
+def loads_kept_together(n: int) -> int:
+    """How many Krylov spaces may be kept from one window to the next."""
+    return max(_FEW_LOADS, _KEPT_STATES // n)
 
 
 def _node_count(placed: Sequence[_Placed]) -> int:

@@ -11,7 +11,7 @@ from functools import cached_property
 from bromwich._arguments import EPS
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts, Tally
-from bromwich.models.system import System
+from bromwich.models.system import System, observes_state
 from bromwich.networks.network import Network
 from bromwich.networks.nodal import Nodal
 from bromwich.nodes.gauge import Gauge
@@ -23,6 +23,7 @@ from bromwich.spectrum.coordinates import Coordinates, coordinates_of
 from bromwich.transient.data import Data, Drive
 from bromwich.transient.effort import Effort
 from bromwich.transient.options import Options
+from bromwich.transient.outcome import Attempt
 from bromwich.transient.planning import KnownEnclosure
 from bromwich.transient.sources import Source, sources_of
 from bromwich.transient.sums import Sums
@@ -138,7 +139,10 @@ class Ledger:
 
 @dataclass(frozen=True)
 class Problem:
-    """One call: what to solve, what to keep of it, and how to judge it."""
+    """One call: what to solve, what to keep of it, and how to judge it.
+
+    A block solve may have made its `first_attempt`.
+    """
 
     workspace: Workspace
     options: Options
@@ -147,6 +151,18 @@ class Problem:
     gauge: Gauge
     keeps_states: bool
     ledger: Ledger
+    first_attempt: Attempt | None = None
+
+    @staticmethod
+    def of(workspace: Workspace, options: Options, data: Data, is_real: bool) -> "Problem":
+        """`is_real` says that the state is."""
+        system = workspace.system
+        tolerance, keeps_states = (
+            options.tolerance(system),
+            options.states or observes_state(system),
+        )
+        gauge = tolerance.gauge(system, keeps_states, is_real)
+        return Problem(workspace, options, data, tolerance, gauge, keeps_states, Ledger())
 
     @property
     def system(self) -> System:

@@ -14,7 +14,7 @@ from bromwich.parallel import serial_blas
 from bromwich.progress import phase, showing_progress
 from bromwich.signals.catalogue import impulse, step
 from bromwich.signals.signal import Signal
-from bromwich.transient.call import solve_problem
+from bromwich.transient.call import solve_block
 from bromwich.transient.data import Data
 from bromwich.transient.options import Options, as_options
 from bromwich.transient.problem import Workspace
@@ -50,7 +50,7 @@ class Response(metaclass=Quiet):
 def step_response(system: Any, t: Any = None, **options: Any) -> Response:
     """The response of each output to a unit step on each input.
 
-    The inputs share one analysis of the spectrum and one set of factorizations.
+    All inputs go through one block solve, so they share the contours and the factorizations.
 
     Parameters
     ----------
@@ -133,10 +133,11 @@ def _all_pairs(
     """With the reasons for which inputs have missed the tolerance."""
     inputs = workspace.system.D.shape[1]
     ys, errors, refusals = [], [], []
-    for j in range(inputs):
-        signals = (Signal(),) * j + (signal,) + (Signal(),) * (inputs - j - 1)
+    silent = (Signal(),) * inputs
+    datas = [Data(None, (*silent[:j], signal, *silent[j + 1 :])) for j in range(inputs)]
+    for j, judged in enumerate(solve_block(workspace, options, datas, t)):
         try:
-            solution = solve_problem(workspace, options, Data(None, signals), t)
+            solution = judged()
         except AccuracyError as error:
             refusals.append(f"for input {j}: {error}")
             if (solution := error.solution) is None:

@@ -1,5 +1,6 @@
 """The one array in which a solution is summed, and its error budget."""
 
+from copy import copy
 from types import MappingProxyType
 
 import numpy as np
@@ -138,6 +139,16 @@ class Sums:
         self._states[rows] += weights @ other._states[:count]
         self.gross[rows] += sizes @ other.gross[:count]
         self._budget[:, rows] += sizes @ other._budget[:, :count]
+
+    def split(self, count: int) -> list["Sums"]:
+        """Views of so many equal runs of the rows."""
+        parts, length = [copy(self) for _ in range(count)], len(self) // count
+        for j, part in enumerate(parts):
+            rows = slice(j * length, (j + 1) * length)
+            part.readings, part._states = self.readings[rows], self._states[rows]
+            part.gross, part._budget = self.gross[rows], self._budget[:, rows]
+            part.errors = MappingProxyType(dict(zip(CAUSES, part._budget, strict=True)))
+        return parts
 
     def take(self, rows: Array, other: "Sums", chosen: Array) -> None:
         """Replaces some rows by the chosen rows of another attempt."""
