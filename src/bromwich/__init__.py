@@ -15,6 +15,7 @@ from bromwich.models.files.loading import load
 from bromwich.models.system import System
 from bromwich.parametric.common_contour import family_contour
 from bromwich.parametric.family import ParametricSystem
+from bromwich.parametric.gradients import sensitivity
 from bromwich.parametric.model import ReducedModel
 from bromwich.parametric.reduction import reduce
 from bromwich.parametric.region import SafeRegion, safe_region
@@ -57,6 +58,7 @@ __all__ = [
     "reduce",
     "resolvent_norm",
     "safe_region",
+    "sensitivity",
     "show_config",
     "signals",
     "solve",

@@ -68,7 +68,9 @@ class Coefficients:
         mu.flags.writeable = False
         return Factors(
             *(
-                np.array([_value(name, j, coefficient, mu) for j, coefficient in enumerate(group)])
+                np.array(
+                    [value_of(name, j, coefficient, mu) for j, coefficient in enumerate(group)]
+                )
                 for name, group in zip(Factors._fields, self.groups, strict=True)
             )
         )
@@ -87,7 +89,8 @@ class Coefficients:
         return all(not callable(c) or picked_entry(c) is not None for c in A + B + E)
 
 
-def _value(name: str, term: int, coefficient: Coefficient, mu: Array) -> complex:
+def value_of(name: str, term: int, coefficient: Coefficient, mu: Array) -> complex:
+    """Raises `InputError` unless it is one finite number."""
     if not callable(coefficient):
         return coefficient
     try:

@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dgetrf, zgetrf
 from bromwich import _core
 from bromwich._arguments import Array
 from bromwich.linalg.arnoldi import row_norms
+from bromwich.nodes.transforms import product
 from bromwich.parametric._krylov import arnoldi
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.excitation import source_factors
@@ -108,13 +109,6 @@ class Small:
         both = product(coordinates, self._sketches)
         half = both.shape[1] // 2
         return both[:, :half] + offsets[:, None] * both[:, half:]
-
-
-def product(rows: Array, matrix: Array) -> Array:
-    """``rows @ matrix`` for complex rows, without making a real matrix complex."""
-    if matrix.dtype.kind == "c":
-        return rows @ matrix
-    return (matrix.T @ np.ascontiguousarray(rows.T).view(float)).view(complex).T
 
 
 def _combined(factors: Array, terms: Array) -> Array:

@@ -15,10 +15,10 @@ from bromwich.nodes.gauge import Gauge
 from bromwich.nodes.request import NodeTarget, Precision, Request, Site, solve_nodes
 from bromwich.nodes.selection import node_solvers
 from bromwich.nodes.solutions import NodeSolutions
+from bromwich.nodes.transforms import product
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.excitation import Excitation, source_factors
 from bromwich.parametric.family import Terms
-from bromwich.parametric.projected import product
 from bromwich.parametric.quadrature import Quadrature, Response
 from bromwich.parametric.subspace import sketch_of
 from bromwich.parametric.surrogate import Answer

@@ -65,10 +65,13 @@ def attempt_without_loads(
 
 def _start_at_rest(problem: Problem, drive: Drive, effort: Effort) -> Sums | None:
     """The sums at t = 0, if x0 is an operating point and they are within the tolerance."""
-    if drive.x0 is None or (away := from_rest(problem.workspace.system, drive)) is None:
+    workspace = problem.workspace
+    if drive.x0 is None or not workspace.has_shortcuts:
+        return None
+    if (away := from_rest(workspace.system, drive)) is None:
         return None
     zero = np.zeros(1)
-    sums = attempt(problem, loads_of(problem.workspace.sources(away), zero), zero, effort).sums
+    sums = attempt(problem, loads_of(workspace.sources(away), zero), zero, effort).sums
     if sums is None:
         return None
     add_start(sums, drive.x0)

@@ -11,12 +11,10 @@ import numpy as np
 
 from bromwich._arguments import EPS
 from bromwich.errors import AccuracyError
-from bromwich.linalg.mass import mass_inverse
-from bromwich.spectrum.coordinates import Coordinates
 from bromwich.transient.cancellation import MOST_DERIVATIVES
 from bromwich.transient.forcing import Events, Load
-from bromwich.transient.integral import DRAW_SAFETY
 from bromwich.transient.planning import Task
+from bromwich.transient.problem import Workspace
 from bromwich.transient.sums import Sums
 from bromwich.transient.tolerance import certain_sizes
 
@@ -26,11 +24,8 @@ _CANCELLED = 1e-11
 _INVISIBLE = 32 * EPS
 
 
-def add_ode_instants(coordinates: Coordinates, load: Load, sums: Sums) -> None:
+def add_ode_instants(workspace: Workspace, load: Load, sums: Sums) -> None:
     """Adds ``E^{-1} vector`` for each impulse of a merged load at lag 0."""
-    system, gauge = coordinates.system, sums.gauge
-    inverse = mass_inverse(system)
-    assert inverse is not None
     for events in load.events:
         if events.weights[:, 0].any():
             if events.transform is not None:  # its weights mark what is unknown
@@ -38,12 +33,7 @@ def add_ode_instants(coordinates: Coordinates, load: Load, sums: Sums) -> None:
                     "the transform of an input does not show its impulse at the very start, where "
                     "the state may be infinite; ask for a later time"
                 )
-            jump = Sums(gauge, 1, sums.keeps_states)
-            state = coordinates.to_user.state(inverse.solve(load.vector)[None])
-            jump.gross[:] = sizes = jump.add_states(np.arange(1), state)
-            if system.E.nnz > gauge.n:  # then a solve spreads its errors over the unknowns
-                sizes[:, 1:] = np.maximum(sizes[:, 1:], sizes[:, :1] * gauge.evenly_spread())
-            jump.errors["solves"][:] = max(DRAW_SAFETY * inverse.probe_quality.error, EPS) * sizes
+            jump = workspace.jump(load.vector, sums.gauge, sums.keeps_states)
             sums.add_mixture(events.columns, events.weights[:, :1], jump)
 
 

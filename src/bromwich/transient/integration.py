@@ -56,7 +56,7 @@ class _Integrator:
             self._add(task, allowances, sums, self.advance)
         for load in plan.instant:
             if plan.circle is None:
-                add_ode_instants(problem.workspace.coordinates, load, sums)
+                add_ode_instants(problem.workspace, load, sums)
             else:
                 add_dae_instants(self._add_coefficients, plan.circle, load, sums)
         return sums

@@ -258,7 +258,7 @@ class _Projection:
         problem = self._problem
         sums = problem.new_sums(len(self._times))
         for load in self._impulses:
-            add_ode_instants(problem.workspace.coordinates, load, sums)
+            add_ode_instants(problem.workspace, load, sums)
         if reduced is not None:
             peaks, gains = self._lifting.add(reduced, sums, aim, is_twin), self._outputs.gains
             # In some units the velocities dwarf the positions, but they do not round those.

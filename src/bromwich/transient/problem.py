@@ -3,18 +3,22 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from bromwich._arguments import EPS
+import numpy as np
+
+from bromwich._arguments import EPS, Array
+from bromwich.linalg.mass import mass_inverse
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts, Tally
 from bromwich.models.system import System, observes_state
 from bromwich.networks.network import Network
 from bromwich.networks.nodal import Nodal
 from bromwich.nodes.gauge import Gauge
+from bromwich.nodes.request import NodeSolver
 from bromwich.progress import phase
 from bromwich.projection.energy import Energy
 from bromwich.projection.passivity import Passive
@@ -22,6 +26,7 @@ from bromwich.projection.space import Space
 from bromwich.spectrum.coordinates import Coordinates, coordinates_of
 from bromwich.transient.data import Data, Drive
 from bromwich.transient.effort import Effort
+from bromwich.transient.integral import DRAW_SAFETY
 from bromwich.transient.options import Options
 from bromwich.transient.outcome import Attempt
 from bromwich.transient.planning import KnownEnclosure
@@ -43,8 +48,12 @@ class Workspace:
     """The factorizations that one system's solves share.
 
     A system that `is_projected` is the small one that stands for a passive model. The
-    `accuracy` is that of iterative solves.
+    `accuracy` is that of iterative solves. Contours are `planned_by` another workspace if that has
+    the same eigenvalues and a simpler system. Without `has_shortcuts`, all goes over contours.
     """
+
+    has_shortcuts = True
+    planned_by: "Workspace | None" = None
 
     def __init__(
         self,
@@ -63,8 +72,11 @@ class Workspace:
 
     @staticmethod
     def for_options(system: System, options: Options) -> "Workspace":
-        goal = Effort.first(options.tolerance(system), options.method).precision.goal
-        return Workspace(system, options.backend, accuracy=max(goal, EPS))
+        return Workspace(system, options.backend, accuracy=Workspace.accuracy_for(system, options))
+
+    @staticmethod
+    def accuracy_for(system: System, options: Options) -> float:
+        return max(Effort.first(options.tolerance(system), options.method).precision.goal, EPS)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -75,6 +87,22 @@ class Workspace:
         system = self.coordinates.system
         start = None if drive.x0 is None else system.E @ self.coordinates.from_user(drive.x0)
         return sources_of(system.B, drive.waveforms, start)
+
+    def node_solvers(self, make: Callable[[bool], list[NodeSolver]]) -> list[NodeSolver]:
+        """Those for its loads. `make` gives plain ones, and is told if products with A may do."""
+        return make(True)
+
+    def jump(self, vector: Array, gauge: Gauge, keeps_states: bool) -> Sums:
+        """The state ``E^{-1} vector`` of an ODE, just after a unit impulse."""
+        system, jump = self.coordinates.system, Sums(gauge, 1, keeps_states)
+        inverse = mass_inverse(system)
+        assert inverse is not None
+        state = self.coordinates.to_user.state(inverse.solve(vector)[None])
+        jump.gross[:] = sizes = jump.add_states(np.arange(1), state)
+        if system.E.nnz > gauge.n:  # then a solve spreads its errors over the unknowns
+            sizes[:, 1:] = np.maximum(sizes[:, 1:], sizes[:, :1] * gauge.evenly_spread())
+        jump.errors["solves"][:] = max(DRAW_SAFETY * inverse.probe_quality.error, EPS) * sizes
+        return jump
 
     @property
     def shifts(self) -> Shifts:

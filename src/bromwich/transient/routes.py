@@ -243,12 +243,16 @@ def close_calls(problem: Problem, sums: Sums) -> Array:
 
 def solvers(problem: Problem, effort: Effort) -> list[NodeSolver]:
     """The node solvers that the options allow."""
-    options = problem.options
-    explicit = explicit_range(problem.system) if options.backend == "auto" else None
-    shifts, workers = problem.workspace.shifts, options.workers
-    return node_solvers(
-        shifts, effort.method, effort.precision, workers, options.executor, explicit
-    )
+    options, shifts = problem.options, problem.workspace.shifts
+
+    def make(may_multiply: bool) -> list[NodeSolver]:
+        may_multiply &= options.backend == "auto"
+        explicit = explicit_range(problem.system) if may_multiply else None
+        return node_solvers(
+            shifts, effort.method, effort.precision, options.workers, options.executor, explicit
+        )
+
+    return problem.workspace.node_solvers(make)
 
 
 def with_feedthrough(problem: Problem, sums: Sums, times: Array) -> Sums:
@@ -292,9 +296,10 @@ def _is_positive(system: System) -> bool:
 
 def _plan(problem: Problem, loads: Sequence[Load], effort: Effort, limits: Limits) -> Plan:
     with problem.ledger.timed("enclosure"):
+        workspace = problem.workspace.planned_by or problem.workspace
         planner = Planner(
-            problem.system,
-            problem.workspace.shifts,
+            workspace.coordinates.system,
+            workspace.shifts,
             problem.gauge.is_real,
             limits,
             problem.ledger.enclosures,
@@ -303,7 +308,8 @@ def _plan(problem: Problem, loads: Sequence[Load], effort: Effort, limits: Limit
 
 
 def _is_unforced(problem: Problem, effort: Effort) -> bool:
-    return effort.method == problem.options.backend == "auto" and problem.options.executor is None
+    is_free = problem.options.executor is None and problem.workspace.has_shortcuts
+    return is_free and effort.method == problem.options.backend == "auto"
 
 
 def _may_go_dense(problem: Problem, loads: Sequence[Load], effort: Effort) -> bool:
@@ -335,6 +341,8 @@ def _dense_limits(problem: Problem, loads: Sequence[Load]) -> Limits:
 def _may_prefetch(problem: Problem, effort: Effort) -> bool:
     n, system = problem.gauge.n, problem.system
     if problem.options.workers == 1 or n < _THREADED_SIZE or effort.method == "direct":
+        return False
+    if problem.workspace.planned_by:  # its factorizations would be of no use
         return False
     # Products with A may make the factorization needless, and it could be huge.
     bounds = explicit_range(system) if system.E.nnz == n else None

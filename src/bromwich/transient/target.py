@@ -108,8 +108,9 @@ class SumTarget:
         readings = np.zeros((len(self._sample), gauge.width), gauge.dtype)
         if self._integral is not None:
             readings += self._integral.readings[self._sample]
-        if solutions.readings is not None and solutions.coordinates is not None:
-            readings += gauge.combine(solutions.coordinates.T @ weights, solutions.readings)
+        if solutions.readings is not None:
+            mixed = weights if solutions.coordinates is None else solutions.coordinates.T @ weights
+            readings += gauge.combine(mixed, solutions.readings)
         size = gauge.sizes(readings)
         size = np.where(errors < _ROUGHLY_RIGHT * size, size, np.minimum(size, CANCELLED * gross))
 
