@@ -72,15 +72,7 @@ def cython_extensions() -> list[Extension]:
         # Vectors are passed only to inlined functions, so their calling convention is moot.
         extra_compile_args=["-O3", "-std=c++17", "-fno-math-errno", "-Wno-psabi"],
     )
-    krylov = Extension(
-        "bromwich.parametric._krylov",
-        ["src/bromwich/parametric/_krylov.pyx", "csrc/common.cpp"],
-        language="c++",
-        include_dirs=["csrc"],
-        depends=["csrc/common.hpp"],
-        extra_compile_args=[*FLAGS, "-std=c++17"],
-    )
-    return cythonize([kernels, lanes, krylov], build_dir="build/cython")
+    return cythonize([kernels, lanes], build_dir="build/cython")
 
 
 extensions = [core_extension(), *cython_extensions()]

@@ -250,7 +250,8 @@ def test_bad_queries(rod_model, words, mu, t):
         ("bounds", {"bounds": [(2, 1)]}),
         ("bounds", {"bounds": [(1, np.inf)]}),
         ("bounds", {"bounds": [1, 2, 3]}),
-        ("window", {"window": (0, 1)}),
+        ("window", {"window": (0, 0)}),
+        ("no C", {"error_on": "outputs"}),
         ("x0", {"x0": [1, 2]}),
         ("nothing to reduce", {"u": 0}),
         ("nothing to reduce", {"u": signals.step(at=2)}),
@@ -316,7 +317,8 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "change"),
     [
-        ("version 3", {"version": 3}),
+        ("version 4", {"version": 4}),
+        ("damaged", {"version": 3}),
         ("damaged", {"version": 2}),
         ("does not hold", {"format": "other"}),
         ("damaged", {"gains": np.ones(2)}),

@@ -21,13 +21,25 @@ class Rule:
     The sum with the weights times `signs` is the difference from the rule on every other node.
     `tails[j]` times term j bounds what truncation has cut off beyond that node. If `squaring` is
     not zero, the rule on every other node is designed for only that error, and this one for its
-    square.
+    square. The last `central` nodes are a circle round the whole spectrum, which takes the lags
+    before the contour's window.
     """
 
     contour: Contour
     signs: Array
     tails: Array
     squaring: float = 0.0
+    central: int = 0
+
+    @cached_property
+    def contours(self) -> tuple[Contour, ...]:
+        """The contour for the window, and then the central circle if there is one."""
+        whole, start = self.contour, len(self.signs) - self.central
+        if not self.central:
+            return (whole,)
+        main = replace(whole, nodes=whole.nodes[:start], weights=whole.weights[:start])
+        parts = whole.nodes[start:], whole.weights[start:], (0.0, whole.window[0])
+        return main, Contour(*parts, whole.symmetric, "circle")
 
     @cached_property
     def ends(self) -> Array:

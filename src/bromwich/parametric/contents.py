@@ -19,6 +19,7 @@ from bromwich.errors import InputError
 from bromwich.parametric.box import Box
 from bromwich.parametric.coefficients import Coefficient, Coefficients, picked_entry, spell
 from bromwich.parametric.excitation import Excitation
+from bromwich.parametric.goal import Goal
 from bromwich.parametric.projected import Projected
 from bromwich.parametric.surrogate import Effort, Surrogate
 from bromwich.signals.parts import Mode, Record
@@ -26,9 +27,9 @@ from bromwich.signals.signal import Signal, as_scalar
 from bromwich.transient.tolerance import Tolerance
 
 _FORMAT = "bromwich reduced model"
-# Version 2 adds the metric. A reader that passed over it would misjudge errors, and a model that
-# has none is still written as version 1.
-_VERSIONS = ("1", "2")
+# Version 2 adds the metric, and 3 a window from t = 0 and a tolerance on outputs. A reader that
+# passed over these would misjudge errors. A model is written in the lowest version that holds it.
+_VERSIONS = ("1", "2", "3")
 _PROBES = 16
 # How a coefficient is stored; j >= 0 stands for mu[j].
 _CONSTANT, _FUNCTION = -1, -2
@@ -50,13 +51,13 @@ class Contents:
     proved: bool
     basis: Array | None  # (order, n)
     outputs: Array | None  # (terms, p, order); None if C is the identity
-    feedthrough: Array | None  # (terms, p, m)
 
 
 def write(path: Any, coefficients: Coefficients, contents: Contents) -> None:
     """Replaces the file in one step, so that a reader never sees a part of it."""
     target = _as_path(path)
-    version = 1 if contents.surrogate.projected.metric is None else 2
+    surrogate = contents.surrogate
+    version = 3 if surrogate.goal.spans_window else 1 if surrogate.projected.metric is None else 2
     arrays: dict[str, Any] = {"format": _FORMAT, "version": version}
     arrays |= _coefficient_arrays(coefficients, contents.box) | _content_arrays(contents)
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -147,7 +148,7 @@ def _coefficients(arrays: Mapping[str, Array], given: Coefficients | None) -> Co
 
 def _content_arrays(contents: Contents) -> dict[str, Any]:
     surrogate, excitation = contents.surrogate, contents.excitation
-    rule, tolerance = surrogate.rule, surrogate.tolerance
+    rule, tolerance = surrogate.rule, surrogate.goal.tolerance
     arrays = {
         "shift": surrogate.shift,
         "terms": surrogate.projected.terms,
@@ -164,8 +165,9 @@ def _content_arrays(contents: Contents) -> dict[str, Any]:
         "rtol": tolerance.rtol,
         "atol": tolerance.atol,
         "start": tolerance.earlier,
-        "gains": surrogate.gains,
+        "gains": surrogate.gains if surrogate.goal.spans_window else surrogate.gains[0],
         "horizon": surrogate.horizon,
+        "envelope": surrogate.envelope,
         "mixes": excitation.mixes,
         "is_ode": excitation.is_ode,
         "bounds": [contents.box.lower, contents.box.upper],
@@ -174,8 +176,10 @@ def _content_arrays(contents: Contents) -> dict[str, Any]:
         "proved": contents.proved,
         "basis": contents.basis,
         "outputs": contents.outputs,
-        "feedthrough": contents.feedthrough,
+        "feedthrough": surrogate.goal.feedthrough,
     }
+    if surrogate.goal.spans_window:
+        arrays |= {"central": rule.central, "on_outputs": tolerance.on_outputs}
     for s, signal in enumerate(excitation.signals):
         if signal._transforms:
             raise InputError(
@@ -209,30 +213,34 @@ def _contents(arrays: Mapping[str, Array]) -> Contents:
     contour = Contour(
         arrays["nodes"], arrays["weights"], pair("lags"), number("symmetric"), number("shape")
     )
-    metric = None if str(arrays["version"]) == "1" else arrays["metric"]
+    version = int(arrays["version"])
+    metric = arrays["metric"] if version == 2 else arrays.get("metric") if version == 3 else None
+    central, on_outputs = (number("central"), number("on_outputs")) if version == 3 else (0, False)
+    atol = arrays["atol"][()] if "atol" in arrays else None
+    tolerance = Tolerance(number("rtol"), atol, on_outputs, earlier=number("start"))
+    outputs = arrays["outputs"] if on_outputs else None
     surrogate = Surrogate(
-        Projected(arrays["terms"], arrays["sources"], metric),
+        Projected(arrays["terms"], arrays["sources"], metric, outputs),
         Effort(*arrays["efforts"][0].tolist()),
         Effort(*arrays["efforts"][1].tolist()),
-        Rule(contour, arrays["signs"], arrays["tails"]),
+        Rule(contour, arrays["signs"], arrays["tails"], central=central),
         number("shift"),
-        Tolerance(
-            number("rtol"), number("atol") if "atol" in arrays else None, earlier=number("start")
-        ),
-        arrays["gains"],
+        Goal(tolerance, central > 0, arrays.get("feedthrough")),
+        np.atleast_2d(arrays["gains"]),
         number("horizon"),
+        arrays["envelope"] if on_outputs else None,
     )
+    central_lag = contour.window[0] if central else 0.0
     signals = tuple(signal(s) for s in range(len(arrays["mixes"])))
     return Contents(
         surrogate=surrogate,
-        excitation=Excitation(arrays["mixes"], signals, number("is_ode")),
+        excitation=Excitation(arrays["mixes"], signals, number("is_ode"), central_lag),
         box=Box(*arrays["bounds"]),
         values=Box(*arrays["values"]),
         window=pair("window"),
         proved=number("proved"),
         basis=arrays.get("basis"),
         outputs=arrays.get("outputs"),
-        feedthrough=arrays.get("feedthrough"),
     )
 
 
@@ -241,7 +249,8 @@ def _check_shapes(contents: Contents, term_counts: Array) -> None:
     projected, rule = surrogate.projected, surrogate.rule
     A, B, C, D, E = term_counts
     count, rows, order = projected.terms.shape
-    per_node = (rule.contour.weights, rule.signs, rule.tails, surrogate.gains)
+    per_node = (rule.contour.weights, rule.signs, rule.tails, surrogate.gains[0])
+    judged, feedthrough = projected.outputs, surrogate.goal.feedthrough
     agreements = [
         count == E + A and rows > order == surrogate.full.order >= surrogate.quick.order,
         min(*surrogate.quick, *surrogate.full) > 0,
@@ -252,7 +261,12 @@ def _check_shapes(contents: Contents, term_counts: Array) -> None:
         contents.basis is None or len(contents.basis) == order,
         contents.outputs.shape[::2] == (C, order) if contents.outputs is not None else C == 0,
         contents.outputs is not None or contents.basis is not None,
-        (0 if contents.feedthrough is None else len(contents.feedthrough)) == D,
+        (0 if feedthrough is None else len(feedthrough)) == D,
+        surrogate.envelope is None
+        or surrogate.envelope.shape == (projected.sources.shape[1], len(rule.signs)),
+        len(surrogate.gains) == (1 if judged is None else 1 + judged.shape[1]),
+        np.asarray(surrogate.goal.tolerance.atol).shape in ((), (len(surrogate.gains) - 1,)),
+        0 <= rule.central < len(rule.signs) and (rule.central > 0) == (contents.window[0] == 0),
     ]
     if not all(agreements):
         raise ValueError("its arrays do not fit together")

@@ -20,6 +20,7 @@ from bromwich.parametric.members import Members
 from bromwich.parametric.sector import common_outline
 from bromwich.spectrum.enclosure import DEPTH, Enclosure, enclose
 from bromwich.spectrum.search import POLE_RADIUS, staircase
+from bromwich.spectrum.survey import survey_of
 
 _HEADROOM = 1.1  # for the members between those that were visited
 _LARGEST_GROWTH = 300.0  # of Re z * t
@@ -129,6 +130,20 @@ def enclose_member(
     enclosure = enclose(system, window, depth=depth, shifts=shifts, max_height=max_height)
     shifts.require_regular(1 / window[1])
     return enclosure
+
+
+def radius_of_member(floor: float, terms: Terms, factors: Factors) -> float:
+    """A bound on the moduli of its finite eigenvalues, not pressed below `floor`."""
+    system = terms.member(factors)
+    shifts, survey = Shifts(pencil_of(system)), survey_of(system)
+    shifts.require_regular(floor)
+    return max(survey.radius(shifts, floor), survey.full_radius(shifts, floor), floor)
+
+
+def rate_of_entries(terms: Terms, factors: Factors) -> float:
+    """A rough size of an ODE's largest eigenvalues."""
+    system = terms.member(factors)
+    return float((abs(system.A).sum(axis=1) / abs(system.E).sum(axis=1)).max())
 
 
 def bounding_points(enclosure: Enclosure) -> Array:

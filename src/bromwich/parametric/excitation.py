@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich._arguments import Array, to_dense
+from bromwich.contours.rules import Rule
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.family import Terms
 from bromwich.signals.approximation import approximate
@@ -24,12 +25,14 @@ _WATCHED_BREAKS = 6
 class Excitation:
     """Source s is ``[B, E x0] @ mixes[s]`` times ``signals[s]``.
 
-    `is_ode` says that the state does not jump with the input.
+    `is_ode` says that the state does not jump with the input. In a window from t = 0, a circle
+    round the whole spectrum takes the lags up to `central_lag`.
     """
 
     mixes: Array
     signals: tuple[Signal, ...]
     is_ode: bool
+    central_lag: float = 0.0
 
     @staticmethod
     def of(data: Data, last: float, is_ode: bool) -> "Excitation":
@@ -59,9 +62,20 @@ class Excitation:
         is_real = terms.is_real and (x0 is None or x0.dtype.kind != "c")
         return is_real and all(signal._is_real for signal in self.signals)
 
-    def weights(self, nodes: Array, times: Array) -> tuple[Array, Array]:
+    @property
+    def speed(self) -> float:
+        """The largest rate of an exponential in the inputs."""
+        rates = [mode.rate for signal in self.signals for mode in signal._modes]
+        rates += [z for s in self.signals for part in s._transforms for z in part.singularities]
+        return float(np.abs(rates).max(initial=0.0))
+
+    def weights(self, rule: Rule, times: Array) -> tuple[Array, Array]:
         """The factor of each source's transform at each node and time, and its gross size."""
-        pairs = [load.at(nodes, len(times)) for load in self._loads(times)]
+        pairs = []
+        for load in self._loads(times):
+            parts = _outside_and_inside(load, self.central_lag) if rule.central else [load]
+            own = (p.at(c.nodes, len(times)) for p, c in zip(parts, rule.contours, strict=True))
+            pairs.append([np.concatenate(pieces) for pieces in zip(*own, strict=True)])
         return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
 
     def singularities(self, times: Array) -> tuple[Array, Array]:
@@ -79,6 +93,8 @@ class Excitation:
     def lag_window(self, window: tuple[float, float]) -> tuple[float, float]:
         """The lags since a start or a break of an input that a contour has to serve."""
         first, last = window
+        if self.central_lag:
+            return self.central_lag, last
         breaks = self._breaks(last)
         shortest = max(first - breaks.max(initial=0.0), _SHORTEST_LAG * first)
         if breaks.max(initial=0.0) >= first:
@@ -88,11 +104,19 @@ class Excitation:
     def watched_times(self, window: tuple[float, float]) -> tuple[Array, Array]:
         """Times that stand for the window, and which of them come just after a break."""
         first, last = window
-        count = int(np.clip(8 * np.log10(last / first), 8, 40))
-        spread = np.unique(np.r_[np.geomspace(first, last, count), np.linspace(first, last, 17)])
         breaks, shortest = self._breaks(last), self.lag_window(window)[0]
         chosen = np.linspace(0, len(breaks) - 1, min(len(breaks), _WATCHED_BREAKS)).round()
-        after = np.add.outer(breaks[chosen.astype(int)], shortest * 10.0 ** np.arange(4))
+        starts = breaks[chosen.astype(int)]
+        if self.central_lag:
+            lags = np.geomspace(shortest / 2, last, 2 + int(2.5 * np.log10(last / shortest)))
+            after = np.r_[
+                lags + starts[:1].sum(), np.add.outer(starts, np.r_[0, lags[::3]]).ravel()
+            ]
+            times = np.unique(np.r_[np.linspace(0, last, 33), after[after < last]])
+            return times, np.zeros(len(times), bool)
+        count = int(np.clip(8 * np.log10(last / first), 8, 40))
+        spread = np.unique(np.r_[np.geomspace(first, last, count), np.linspace(first, last, 17)])
+        after = np.add.outer(starts, shortest * 10.0 ** np.arange(4))
         times = np.unique(np.r_[spread, after[(first < after) & (after < last)]])
         latest = np.r_[0.0, breaks][np.searchsorted(breaks, times * (1 + 1e-12), side="right")]
         return times, (latest > 0) & (times - latest < 0.03 * first)
@@ -113,6 +137,13 @@ class Excitation:
 def source_factors(factors: Factors) -> Array:
     """The factors of the terms in `Excitation.vectors`."""
     return np.concatenate([factors.B, factors.E])
+
+
+def _outside_and_inside(load: Load, lag: float) -> list[Load]:
+    """The parts for the open contour and for the circle, which a transform's cuts would cross."""
+    plain = replace(load, events=tuple(e for e in load.events if e.transform is None))
+    later, transforms = plain.between(lag, np.inf), (e for e in load.events if e.transform)
+    return [replace(later, events=(*later.events, *transforms)), plain.between(-1, lag)]
 
 
 def _without_instants(load: Load) -> Load:

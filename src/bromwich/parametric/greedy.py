@@ -4,37 +4,46 @@ import logging
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
 from bromwich._arguments import Array
-from bromwich.contours.placement import Demand
+from bromwich.contours.placement import CENTRAL_LAG, Demand, central_rule
+from bromwich.contours.rules import joined
 from bromwich.errors import AccuracyError, InputError
 from bromwich.parametric.balancing import Balanced
 from bromwich.parametric.box import Box, Landmarks
 from bromwich.parametric.coefficients import spell
 from bromwich.parametric.cover import Cover, affordable_visits, misfit
 from bromwich.parametric.excitation import Excitation
+from bromwich.parametric.gains import Comparison, shown_on_outputs, shown_on_states
+from bromwich.parametric.goal import Goal, relative_goal
 from bromwich.parametric.members import Members
 from bromwich.parametric.quadrature import Quadrature
-from bromwich.parametric.snapshots import Snapshot, SnapshotJob, shown_gains
+from bromwich.parametric.snapshots import Snapshot, SnapshotJob
 from bromwich.parametric.subspace import Subspace
 from bromwich.parametric.surrogate import CREDIBLE, Effort, Surrogate
+from bromwich.parametric.trials import Trials
 from bromwich.progress import remark
-from bromwich.transient.tolerance import Tolerance, excess
+from bromwich.spectrum.search import window_shift
+from bromwich.transient.tolerance import excess
 
 logger = logging.getLogger(__name__)
 
 # In units of the tolerance: the aim at the training points, which leaves room for all others,
 # and the part of it that the quadrature may use.
-_TARGET = 0.25
+_TARGET, _TARGET_ON_OUTPUTS = 0.25, 0.5
 _LOOSEST_TARGET = 0.9  # once rounding stands in the way
 _RULE_TARGET = 0.08
 _QUICK_MISSES = 0.05
 _CANDIDATES = 24
 _SPOT_CHECKS = 4
-_REMOTE_BATCH = 4
+_EARLY = 0.01  # of a window from 0, before which little of the solution is
+_LOCAL_BATCH, _REMOTE_BATCH = 2, 4
+_SHORTENED = 0.7  # of the target, which leaves room for the rest of the pool
+_TOP_UP = 6  # vectors from one snapshot, once the basis has been shortened
+_SOWN = 0.5  # in units of the tolerance: the weakest direction that is sown
+_MOST_SNAPSHOTS = 24
 _MOST_NODES = 20_000
 _MOST_DIGITS = 60.0
 _MOST_ROUNDS = 400
@@ -52,24 +61,26 @@ class Trainer:
         window: tuple[float, float],
         excitation: Excitation,
         balanced: Balanced,
-        tolerance: Tolerance,
+        goal: Goal,
         is_real: bool,
     ) -> None:
         self._members, self._excitation, self._balanced = members, excitation, balanced
-        self._tolerance, self._is_real = tolerance, is_real
+        self._goal, self._on_outputs, self._is_real = goal, goal.tolerance.on_outputs, is_real
         self._times, self._near_break = excitation.watched_times(window)
         self._watched = np.ones(len(self._times), bool)
-        self._checkpoints = np.r_[landmarks.points, box.sample(_SPOT_CHECKS, seed=2)]
+        spots = box.sample(_SPOT_CHECKS * (1 + self._on_outputs), seed=2)
+        self._checkpoints = np.r_[landmarks.points, spots]
         count = 100 + 150 * box.dimension if box.dimension else 0
         self._pool = np.r_[self._checkpoints, box.sample(count, seed=3)]
         self._factors = [members.family._coefficients(mu) for mu in self._pool]
         self._last_excess = np.full(len(self._pool), np.inf)
 
-        relative = float(np.clip(tolerance.rtol or 1e-6, 1e-14, 1e-2))
+        relative = relative_goal(goal.tolerance)
         deeper = balanced.to_user.log_spread
         self._demand = Demand(np.log(1 / relative) + 4, deeper=deeper)
-        self._accuracy = 1e-3 * relative
-        self._horizon, self._steps, self._target = np.inf, 1, _TARGET
+        self._accuracy = (1e-2 if self._on_outputs else 1e-3) * relative
+        self._horizon, self._steps = np.inf, 1
+        self._target = _TARGET_ON_OUTPUTS if self._on_outputs else _TARGET
         self._quick: Effort | None = None
         lags = excitation.lag_window(window)
         self.cover = Cover(members, landmarks.values, lags, _MOST_NODES, deeper)
@@ -77,11 +88,19 @@ class Trainer:
         self.cover.visit(self._pool[: len(self._checkpoints) + affordable_visits(terms.n, box)])
         self._place()
 
-        nodes = self._rule.contour.nodes
-        shift = max(nodes.real.max(), 0) + 2 / np.sqrt(window[0] * window[1])
-        sources = excitation.vectors(terms, balanced.x0)
+        first, nodes = window[0] or _EARLY * window[1], self._rule.contours[0].nodes
+        shift = max(nodes.real.max(), 0) + 2 / np.sqrt(first * window[1])
+        self._low_shift = max(nodes.real.max(), 0) + window_shift(first, window[1])
         self.subspace = Subspace(
-            terms, self._factors[0], shift, sources, is_real, 1e-6 * relative, balanced.to_user
+            terms,
+            self._factors[0],
+            shift,
+            excitation.vectors(terms, balanced.x0),
+            is_real,
+            1e-6 * relative,
+            balanced.to_user,
+            is_galerkin=self.cover.proved and excitation.is_ode,
+            reads_outputs=self._on_outputs,
         )
 
     @property
@@ -89,15 +108,17 @@ class Trainer:
         projected = self.subspace.projected
         full = Effort(projected.order, self._steps)
         quick = self._quick or full
+        quick = quick._replace(order=full.order) if self._on_outputs else quick
         return Surrogate(
             projected,
             quick,
             full,
             self._rule,
-            self._site.shift.real,
-            self._tolerance,
+            self._low_shift if self._rule.central else self._site.shift.real,
+            self._goal,
             self._gains,
             self._horizon,
+            self._envelope if self._on_outputs else None,
         )
 
     @property
@@ -109,8 +130,10 @@ class Trainer:
         """Trains until every check passes. Returns the parameters, hardest first."""
         self._start_basis()
         first_points = min(len(self._pool), len(self._checkpoints) + 2 * _CANDIDATES)
+        if self._on_outputs:
+            self._sow(advance)
         self._train(first_points, self._gains_hold, advance)
-        self._sort_basis(first_points)
+        (self._shorten_basis if self._on_outputs else self._sort_basis)(first_points)
         self._train(len(self._pool), self._passes_last_checks, advance)
         return self._pool[np.argsort(-self._last_excess)]
 
@@ -123,11 +146,26 @@ class Trainer:
                 return
         raise InputError("x0 and u leave the state at zero, so there is nothing to reduce")
 
+    def _sow(self, advance: Callable[[int], object]) -> None:
+        """The checkpoints have to be solved anyway, so most give a generous basis at once. The
+        rest stay out of it, and show the gains as a new parameter would."""
+        while True:
+            for mus in _batches(self._checkpoints[1 : -_SPOT_CHECKS // 2]):
+                if (snapshots := self._snapshots(mus)) is None:
+                    break
+                vectors = np.concatenate([snapshot.vectors for snapshot in snapshots])
+                room = (_LARGEST_ORDER - len(self.subspace.basis)) // 2
+                self.subspace.enrich(vectors, _SOWN, room)
+                advance(len(mus))
+            else:
+                self._gains_hold()
+                return
+
     def _train(
         self, points: int, is_done: Callable[[], bool], advance: Callable[[int], object]
     ) -> None:
         """Brings the first points of the pool on target."""
-        batch = 1 if self._members.executor is None else _REMOTE_BATCH
+        batch = _LOCAL_BATCH if self._members.executor is None else _REMOTE_BATCH
         for _ in range(_MOST_ROUNDS):
             worst = self._worst(points, batch)
             if len(worst):
@@ -141,53 +179,71 @@ class Trainer:
         """A new rule, on which nothing is known about the gains."""
         poles, branch_points = self._excitation.singularities(self._times)
         self._rule, self._site = self.cover.rule(self._demand, self._is_real, poles, branch_points)
+        if lag := self._excitation.central_lag:
+            circle = central_rule(CENTRAL_LAG / lag, self._demand.digits, self._is_real)
+            self._rule = replace(joined([self._rule, circle]), central=len(circle.signs))
         self._quadrature = Quadrature.at(self._rule, self._excitation, self._times)
-        self._gains = np.ones(len(self._rule.signs))
+        self._envelope = self._quadrature.moduli.max(axis=2)
+        channels = 1 + self._members.family._terms.outputs * self._on_outputs
+        self._gains = np.full((channels, len(self._rule.signs)), 1.0 - self._on_outputs)
+        self._needs: Array | None = None
         self._references: list[tuple[Array, Snapshot]] = []
         logger.debug("%s for %s", self._rule.contour, self._demand)
 
-    def _excess(self, surrogate: Surrogate, index: int) -> float:
-        """The worst estimate of a quick answer at a point of the pool, over the tolerance."""
-        answer = surrogate.answer(self._factors[index], self._quadrature, surrogate.quick)
-        return np.inf if answer is None else answer.excess[self._watched].max(initial=0.0)
+    def _trials(self) -> Trials:
+        return Trials(self.surrogate, self._quadrature, self._watched, self._members.workers)
 
     def _sort_basis(self, points: int) -> None:
         """Sorts the basis by use at the first points, and finds a part that serves most."""
-        order, surrogate = len(self.subspace.basis), self.surrogate
-        gram = np.zeros((order, order), complex)
-        for factors in self._factors[:points]:
-            answer = surrogate.answer(factors, self._quadrature, surrogate.full)
-            assert answer is not None  # the point is on target
-            weights = self._quadrature.importance(answer.tolerances, self._watched) * self._gains
-            rows = (weights[..., None] * answer.transforms).reshape(-1, order)
-            gram += rows.T @ rows.conj()
-        mixtures = np.linalg.eigh(gram.real if self._is_real else gram)[1]
-        self.subspace.rotate(mixtures.T[::-1])
-        typical = range(min(len(self._checkpoints), points - 1), points)
+        self.subspace.rotate(self._trials().mixtures_by_use(self._factors[:points]))
+        typical = self._factors[min(len(self._checkpoints), points - 1) : points]
+        trials, misses = self._trials(), int(_QUICK_MISSES * len(typical))
 
-        def serves_most(effort: Effort) -> bool:
-            trial = replace(self.surrogate, quick=effort)
-            misses = (j for j in typical if self._excess(trial, j) > 1)
-            return next(islice(misses, int(_QUICK_MISSES * len(typical)), None), None) is None
+        def serves(order: int) -> bool:
+            return trials.serves(typical, Effort(order, self._steps), 1, misses)
 
-        steps = self._steps
-        order = bisect_left(range(order), True, 1, key=lambda k: serves_most(Effort(k, steps)))
-        steps = bisect_left(range(steps), True, 1, key=lambda k: serves_most(Effort(order, k)))
-        self._quick = Effort(order, steps + 2)
+        order = bisect_left(range(len(self.subspace.basis)), True, 1, key=serves)
+        self._quick = Effort(order, trials.fewest_steps(typical, order, 1, misses) + 2)
         logger.debug("%s serves most queries", self._quick)
+
+    def _shorten_basis(self, points: int) -> None:
+        """Sorts it likewise, and drops what the hardest of those points do not need."""
+        self.subspace.rotate(self._trials().mixtures_by_use(self._factors[:points:2]))
+        hardest = np.argsort(-self._last_excess[:points])[: _CANDIDATES // 2]
+        members, references = [self._factors[j] for j in hardest], self._references[::-3]
+
+        def serves(order: int) -> bool:
+            effort = Effort(order, self._steps)
+            gains = self._shown_on_outputs(references, effort)
+            trials = replace(self._trials(), surrogate=replace(self.surrogate, gains=gains))
+            return trials.serves(members, effort, _SHORTENED * self._target)
+
+        whole = len(self.subspace.basis)
+        orders = np.unique(np.ceil(whole * np.geomspace(0.3, 1, 16))).astype(int).tolist()
+        order = orders[bisect_left(orders, True, hi=len(orders) - 1, key=serves)]
+        self.subspace.rotate(np.eye(order, whole))
+        self._calibrate(len(self._references))
+        steps = self._trials().fewest_steps(members[:4], order, _SHORTENED * self._target)
+        self._quick = Effort(order, int(1.15 * steps) + 2)
+        logger.debug("shortened to %s", self._quick)
 
     def _worst(self, points: int, batch: int) -> Array:
         """Some of the worst among the first points; none only if all are on target.
 
         Estimates mostly fall as the basis grows, so the last ones say where to look first.
         """
-        order = np.argsort(-self._last_excess[:points], kind="stable")
-        largest, surrogate = 0.0, replace(self.surrogate, quick=self.surrogate.full)
-        for done, index in enumerate(order, start=1):
-            self._last_excess[index] = self._excess(surrogate, index)
-            largest = max(largest, self._last_excess[index])
-            if largest > self._target and done >= _CANDIDATES:
-                break
+        order, trials, done = (
+            np.argsort(-self._last_excess[:points], kind="stable"),
+            self._trials(),
+            0,
+        )
+        largest = 0.0
+        while done < points and largest <= self._target:
+            tried = order[done : done + _CANDIDATES]
+            self._last_excess[tried] = trials.excesses(
+                [self._factors[j] for j in tried], self._target
+            )
+            done, largest = done + len(tried), max(largest, self._last_excess[tried].max())
         seen = order[:done]
         worst = seen[np.argsort(-self._last_excess[seen], kind="stable")[:batch]]
         logger.debug("order %d: estimate %.2g of the tolerance", len(self.subspace.basis), largest)
@@ -200,9 +256,9 @@ class Trainer:
         snapshots = self._snapshots(mus)
         if snapshots is None:
             return
-        for mu, snapshot in zip(mus, snapshots, strict=True):
-            self._calibrate(mu, snapshot)
-        strength = max(self.subspace.enrich(snapshot.vectors) for snapshot in snapshots)
+        self._calibrate(len(snapshots))
+        most = _TOP_UP if self._on_outputs and self._quick else None
+        strength = max(self.subspace.enrich(snapshot.vectors, most=most) for snapshot in snapshots)
         if strength < 1e-3:  # what is new may be the snapshots' own error
             self._accuracy = max(self._accuracy / 30, 1e-16)
         if len(self.subspace.basis) > _LARGEST_ORDER:
@@ -219,21 +275,23 @@ class Trainer:
     def _snapshots(self, mus: Array) -> list[Snapshot] | None:
         """Snapshots, which are kept as references; None if they call for a new rule."""
         job = SnapshotJob(
-            self._excitation,
             self._balanced.x0,
             self._balanced.to_user,
-            self._rule,
+            self._quadrature,
             self._site,
-            self._times,
             self._watched,
-            self._tolerance,
-            self._gains,
+            self._goal,
+            self._gains[0],
+            self._needs,
             self._accuracy,
         )
         snapshots = self._members.map(job, mus)
         for mu, snapshot in zip(mus, snapshots, strict=True):
             if not self._rule_serves(mu, snapshot):
                 return None
+            self._needs = (
+                snapshot.needs if self._needs is None else np.fmax(self._needs, snapshot.needs)
+            )
             self._steps = max(self._steps, snapshot.steps + 4)
             self._references.append((mu, replace(snapshot, vectors=np.empty(0))))
         return snapshots
@@ -242,7 +300,7 @@ class Trainer:
         """Whether the contour is round these members' spectra. If not, it is placed anew."""
         known = self.cover.visits
         points = self.cover.visit(mus)
-        errors = misfit(self._rule.contour, points)
+        errors = misfit(self._rule.contours[0], points)
         if self.cover.visits == known or (errors < np.exp(-min(self._demand.digits, 25))).all():
             return True
         self._place()
@@ -251,8 +309,10 @@ class Trainer:
     def _rule_serves(self, mu: Array, snapshot: Snapshot) -> bool:
         """Whether the rule is fine enough for a snapshot. If not, it is sharpened."""
         response, demand = snapshot.response, self._demand
-        tolerances = self._tolerance.on_norms(response.sizes)
-        errors = excess(response.quadrature + response.rounding, tolerances)
+        errors, rounding = (
+            self._goal.tolerance.judged(excess(error, snapshot.tolerances)).max(axis=1)
+            for error in (response.quadrature + response.rounding, response.rounding)
+        )
         # A DAE may jump at a break, and no rule serves that. Such a query raises.
         self._watched = self._watched & ~(self._near_break & (errors > 30))
         worst = errors[self._watched].max(initial=0.0)
@@ -260,8 +320,7 @@ class Trainer:
             return True
         if not self._encloses(mu[None]):
             return False
-        rounding = excess(response.rounding, tolerances)[self._watched].max()
-        if rounding < _RULE_TARGET / 2 and demand.digits < _MOST_DIGITS:
+        if rounding[self._watched].max() < _RULE_TARGET / 2 and demand.digits < _MOST_DIGITS:
             digits = demand.digits + min(np.log(worst / _RULE_TARGET), 10) + 1.5
             self._demand = replace(demand, digits=min(digits, _MOST_DIGITS))
         elif demand.clearance > 1.5:
@@ -273,34 +332,45 @@ class Trainer:
             raise AccuracyError(
                 f"no one contour can serve: at mu = {spell(mu)} and t = {self._times[k]:.6g} it "
                 f"leaves {worst:.2g} times the tolerance, for a state of norm "
-                f"{response.sizes[k]:.2g}; raise rtol or atol, or narrow the bounds or the window"
+                f"{response.sizes[k, 0]:.2g}; raise rtol or atol, or narrow the bounds or the "
+                "window"
             )
         self._place()
         return False
 
-    def _calibrate(self, mu: Array, snapshot: Snapshot) -> None:
-        """Raises the gains to the ratios of error to residual that a snapshot shows."""
-        surrogate, factors = self.surrogate, self._members.family._coefficients(mu)
-        tolerances = self._tolerance.on_norms(snapshot.response.sizes)
-        importance = self._quadrature.importance(tolerances, self._watched)
+    def _calibrate(self, latest: int) -> None:
+        """On states, the latest references raise the gains. On outputs, all set them anew."""
+        surrogate = self.surrogate
+        if self._on_outputs:
+            self._gains = self._shown_on_outputs(self._references, surrogate.quick)
+            return
         for effort in {surrogate.quick, surrogate.full}:
-            answer = surrogate.answer(factors, self._quadrature, effort)
-            if answer is not None:
-                shown = shown_gains(
-                    answer, snapshot, self.subspace.sketches[: effort.order], importance
-                )
-                self._gains = np.maximum(self._gains, shown)
+            for comparison in self._comparisons(self._references[-latest:], effort):
+                self._gains = np.maximum(self._gains, shown_on_states(comparison))
+
+    def _shown_on_outputs(self, references: list[tuple[Array, Snapshot]], effort: Effort) -> Array:
+        comparisons = self._comparisons(references, effort)
+        return (
+            shown_on_outputs(comparisons, self._envelope, self._watched)
+            if comparisons
+            else self._gains
+        )
+
+    def _comparisons(
+        self, references: list[tuple[Array, Snapshot]], effort: Effort
+    ) -> list[Comparison]:
+        pairs = [(self._members.family._coefficients(mu), snapshot) for mu, snapshot in references]
+        return self._trials().comparisons(pairs, self.subspace.sketches, effort)
 
     def _gains_hold(self) -> bool:
         """Whether the estimate, with the final basis, covers the errors at all checkpoints."""
         known = {mu.tobytes() for mu, _ in self._references}
         mus = self._checkpoints[[mu.tobytes() not in known for mu in self._checkpoints]]
-        for batch in np.array_split(mus, 1 + len(mus) // 16) if len(mus) else []:
+        for batch in _batches(mus):
             if self._snapshots(batch) is None:
                 return False
         before = self._gains
-        for mu, snapshot in self._references:
-            self._calibrate(mu, snapshot)
+        self._calibrate(len(self._references))
         logger.debug("largest gain %.3g", self._gains.max())
         return bool((self._gains <= 1.3 * before).all())
 
@@ -312,9 +382,8 @@ class Trainer:
         """Whether no small pencil of the pool shows a true eigenvalue outside the contour."""
         if self.cover.proved:
             return True
-        projected = self.subspace.projected
         for mu, factors in zip(self._pool, self._factors, strict=True):
-            strays = self.surrogate.strays(projected.at(factors, self._site.shift), 100 * CREDIBLE)
+            strays = self.surrogate.strays(factors, len(self.subspace.basis), 100 * CREDIBLE)
             if len(strays):
                 if not self._encloses(mu[None]):
                     return False
@@ -330,3 +399,8 @@ class Trainer:
             f"{self._last_excess[worst]:.2g} times the tolerance; raise rtol or atol, or narrow "
             "the bounds or the window"
         )
+
+
+def _batches(mus: Array) -> list[Array]:
+    """So that the snapshots of one fit in memory."""
+    return np.array_split(mus, 1 + len(mus) // _MOST_SNAPSHOTS) if len(mus) else []

@@ -4,19 +4,22 @@ With ``P = (shift E - A)^{-1}`` at the centre of the box, the transform ``V c`` 
 the residual ``P (b - (zE - A) V c)`` orthogonal to the basis V. P puts the residual in the units
 of the state, and keeps a saddle point from turning singular. The residual's norm is read from a
 random sketch of it, so no Gram matrix costs half the digits.
+
+A passive family with a definite E needs no P in the projection. Galerkin's, without it, keeps every
+small pencil passive, and its error in an output is a product of two errors.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.linalg.lapack import dgetrf, zgetrf
 
 from bromwich import _core
 from bromwich._arguments import Array
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.nodes.transforms import product
-from bromwich.parametric._krylov import arnoldi
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.excitation import source_factors
 from bromwich.parametric.family import pencil_factors
@@ -28,58 +31,62 @@ class Projected:
 
     The first rows of ``W^H`` are those of the sketch, and the rest are ``V^H``. If V is
     orthonormal in other units than the user's, ``c @ metric`` has the norm of the user's state.
+    The `outputs` are ``C V`` for each term of C, if the tolerance is on those.
     """
 
     terms: Array  # (terms, rows, order)
     sources: Array  # (terms, sources, rows)
     metric: Array | None = None  # (order, order), lower triangular
+    outputs: Array | None = None  # (terms, p, order)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Projected, (self.terms, self.sources, self.metric, self.outputs)
 
     @property
     def order(self) -> int:
         return self.terms.shape[2]
 
+    @cached_property
+    def columns(self) -> Array:
+        """The terms, stored by columns."""
+        return np.ascontiguousarray(self.terms.swapaxes(1, 2))
+
+    def readout(self, factors: Factors) -> Array:
+        """``C V``; without rows if the tolerance is on states."""
+        return (
+            np.empty((0, self.order)) if self.outputs is None else combined(factors.C, self.outputs)
+        )
+
     def rotated(self, mixtures: Array) -> "Projected":
-        """The projection on the basis ``mixtures @ V``, whose rows are orthonormal; no metric."""
+        """The projection on the basis ``mixtures @ V``, whose rows are orthonormal. It has no
+        metric and no outputs."""
         sketch = self.terms.shape[1] - self.order
         tests = block_diag(np.eye(sketch), mixtures.conj())
         return Projected(tests @ self.terms @ mixtures.T, self.sources @ tests.T)
 
-    def truncated(self, order: int) -> "Projected":
-        """The projection on the first vectors of the basis."""
+    def at(self, factors: Factors, shift: float, order: int | None = None) -> "Small":
+        """The problem at one parameter, in the first vectors of the basis."""
+        order = order or self.order
         rows = self.terms.shape[1] - self.order + order
-        parts = self.terms[:, :rows, :order], self.sources[..., :rows]
-        terms, sources = map(np.ascontiguousarray, parts)
-        metric = None if self.metric is None else self.metric[:order, :order]
-        return Projected(terms, sources, metric)
-
-    def at(self, factors: Factors, shift: complex) -> "Small":
-        """The problem at one parameter, to be factorized at a real shift."""
-        M = _combined(pencil_factors(factors, shift.real), self.terms)
-        E = _combined(factors.E, self.terms[: len(factors.E)])
-        return Small(shift.real, M, E, _combined(source_factors(factors), self.sources))
+        M = combined(pencil_factors(factors, shift), self.terms)[:rows, :order]
+        E = combined(factors.E, self.terms[: len(factors.E)])[:rows, :order]
+        return Small(shift, M, E, combined(source_factors(factors), self.sources)[:, :rows])
 
 
 class Small:
-    """``(M + (z - shift) E) c = b`` for every z, through one Krylov space for each source."""
+    """``(M + (z - shift) E) c = b`` for every z, where the first rows only sketch the residual."""
 
     def __init__(self, shift: float, M: Array, E: Array, sources: Array) -> None:
         self._shift, order = shift, M.shape[1]
-        self._M, self._E, self._sources = M[-order:], E[-order:], sources[:, -order:]
+        self._M, self._E, self.sources = M[-order:], E[-order:], sources[:, -order:]
         self._sketches = np.concatenate([M[:-order], E[:-order]]).T
-        self._source_sketches = sources[:, :-order]
-        getrf = zgetrf if M.dtype.kind == "c" else dgetrf
-        self._lu, self._pivots, failed = getrf(self._M.conj().T)
-        self.is_solvable = not failed
 
-    def transforms(self, nodes: Array, steps: int) -> tuple[Array, Array]:
-        """The coordinates, (sources, nodes, order), and the norms of their residuals."""
-        offsets = nodes - self._shift
-        coordinates = np.array([self._solve(b, offsets, steps) for b in self._sources])
-        residuals = [
-            row_norms(self._residuals(rows, offsets) - source)
-            for rows, source in zip(coordinates, self._source_sketches, strict=True)
-        ]
-        return coordinates, np.array(residuals)
+    def transforms(self, b: Array, nodes: Array, transposed: bool = False) -> Array:
+        """One row for each node; NaN if M is singular."""
+        M, E = (self._M, self._E) if transposed else (self._M.T, self._E.T)
+        M = np.ascontiguousarray(M, np.result_type(M, b))
+        rows = _core.small_transforms(M, E, b, nodes - self._shift, len(b))
+        return np.full((len(nodes), len(b)), np.nan + 0j) if rows is None else rows
 
     def eigenvalues(self) -> Array:
         """Those of the small pencil, where they are finite."""
@@ -88,28 +95,13 @@ class Small:
 
     def eigenvalue_errors(self, eigenvalues: Array) -> Array:
         """The relative residuals of some eigenvalues' vectors in the full equations."""
-        offsets, order = (eigenvalues - self._shift) * (1 + 1e-12), len(self._M)
-        vectors = self._solve(np.random.default_rng(0).standard_normal(order), offsets, order)
-        scales = row_norms(self._residuals(vectors, 0 * offsets))
-        return row_norms(self._residuals(vectors, offsets)) / scales
-
-    def _solve(self, b: Array, offsets: Array, steps: int) -> Array:
-        """The rows ``(M + offset E)^{-1} b``, as far as so many Krylov steps give them."""
-        order, dtype = len(b), self._M.dtype
-        capacity = min(steps, order)
-        basis = np.empty((capacity + 1, order), dtype)
-        columns = np.zeros((capacity, capacity + 1), dtype)
-        basis[0] = b
-        arrays = self._E.conj().view(float), basis.view(float), columns.view(float)
-        taken, size = arnoldi(self._lu.T.view(float), self._pivots, *arrays)
-        solutions = _core.shifted_solves(columns, taken, np.ones_like(offsets), offsets)
-        return product(size * solutions, basis[:taken])
-
-    def _residuals(self, coordinates: Array, offsets: Array) -> Array:
-        both = product(coordinates, self._sketches)
-        half = both.shape[1] // 2
-        return both[:, :half] + offsets[:, None] * both[:, half:]
+        offsets = (eigenvalues - self._shift) * (1 + 1e-12)
+        start = np.random.default_rng(0).standard_normal(len(self._M))
+        both = product(self.transforms(start, self._shift + offsets), self._sketches)
+        at_shift, masses = np.split(both, 2, axis=1)
+        return row_norms(at_shift + offsets[:, None] * masses) / row_norms(at_shift)
 
 
-def _combined(factors: Array, terms: Array) -> Array:
+def combined(factors: Array, terms: Array) -> Array:
+    """``sum(factors[j] * terms[j])``"""
     return (factors @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])

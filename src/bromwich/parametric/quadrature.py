@@ -3,6 +3,7 @@ them."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +12,18 @@ from bromwich.contours.rules import Rule
 from bromwich.nodes.gauge import Gauge
 from bromwich.nodes.solutions import NodeSolutions, Sizes
 from bromwich.parametric.excitation import Excitation
-from bromwich.transient.integral import Integral
+from bromwich.transient.integral import SAFETIES, Integral
 
 
-@dataclass(frozen=True)
-class Response:
-    """The values, one row for each time, with their norms and estimated errors.
+class Response(NamedTuple):
+    """The values and ``C x``, and then their sizes and estimated errors. Each has a row for each
+    time, and the last four have a column for the norm and for each output that is judged.
 
     `reduction` is what the errors of the transforms add up to.
     """
 
     values: Array
+    outputs: Array
     sizes: Array
     quadrature: Array
     rounding: Array
@@ -33,45 +35,52 @@ class Quadrature:
     """A rule at some times. `factors` and `gross` have the shape (sources, nodes, times)."""
 
     rule: Rule
+    excitation: Excitation
+    times: Array
     factors: Array
     gross: Array
 
     @staticmethod
     def at(rule: Rule, excitation: Excitation, times: Array) -> "Quadrature":
         """For increasing times."""
-        factors, gross = excitation.weights(rule.contour.nodes, times)
+        factors, gross = excitation.weights(rule, times)
         weights = rule.contour.weights[:, None]
-        return Quadrature(rule, factors * weights, gross * np.abs(weights))
-
-    def importance(self, tolerances: Array, watched: Array) -> Array:
-        """For each source and node, what a unit error costs of the tolerance at a watched time."""
-        counted = watched & (tolerances > 0)
-        return (np.abs(self.factors[..., counted]) / tolerances[counted]).max(axis=2, initial=0)
-
-    def integrate(self, transforms: Array, errors: Array | None = None) -> Response:
-        """The sums of transforms of the shape (sources, nodes, length), with these errors."""
-        rows, times = transforms.reshape(-1, transforms.shape[2]), self.factors.shape[2]
-        gauge = Gauge(rows.shape[1], self.rule.contour.symmetric, sketched=False)
-        solutions = NodeSolutions(
-            0,
-            self._indices,
-            rows,
-            readings=rows,
-            sizes=Sizes(gauge.sizes(rows)),
-            residual=None if errors is None else Sizes(errors.reshape(-1, 1)),
-        )
-        integral = Integral(self.rule, gauge, times)
-        weights = self.factors.reshape(-1, times), self.gross.reshape(-1, times)
-        integral.add(solutions, lambda indices, offset: weights)  # they are asked for whole
-        parts = integral.errors()
-        return Response(
-            integral.readings,
-            gauge.sizes(integral.readings)[:, 0],
-            (parts["quadrature"] + parts["truncation"])[:, 0],
-            parts["rounding"][:, 0],
-            parts["krylov"][:, 0],
-        )
+        return Quadrature(rule, excitation, times, factors * weights, gross * np.abs(weights))
 
     @cached_property
-    def _indices(self) -> Array:
-        return np.arange(self.factors[..., 0].size)
+    def inputs(self) -> Array:
+        return self.excitation.inputs(self.times)
+
+    @cached_property
+    def native(self) -> tuple[Any, ...]:
+        """As a native query takes it."""
+        rule = self.rule
+        weights = (np.ascontiguousarray(x.swapaxes(1, 2)) for x in (self.factors, self.gross))
+        return rule.contour.nodes, rule.signs, rule.tails, *weights, self.times, SAFETIES
+
+    @cached_property
+    def moduli(self) -> Array:
+        return np.abs(self.factors)
+
+    def importance(self, tolerances: Array, watched: Array) -> Array:
+        """For each channel, source and node, what a unit error costs of the tolerance at a watched
+        time."""
+        shares = np.where(watched[:, None] & (tolerances > 0), 1 / tolerances, 0)
+        return np.array([(self.moduli * column).max(axis=2) for column in shares.T])
+
+    def integrate(self, readings: Array, outputs: int) -> Response:
+        """The sums of readings of the shape (sources, nodes, width), which end in so many
+        outputs."""
+        rows, times = readings.reshape(-1, readings.shape[2]), len(self.times)
+        n = rows.shape[1] - outputs
+        gauge = Gauge(n, self.rule.contour.symmetric, np.zeros((outputs, n)), sketched=False)
+        indices, sizes = np.arange(len(rows)), Sizes(gauge.sizes(rows))
+        integral = Integral(self.rule, gauge, times, longest=self.times)
+        weights = self.factors.reshape(-1, times), self.gross.reshape(-1, times)
+        # The weights are asked for whole.
+        integral.add(
+            NodeSolutions(0, indices, rows, readings=rows, sizes=sizes), lambda *_: weights
+        )
+        sums, parts = integral.readings, integral.errors()
+        errors = parts["quadrature"] + parts["truncation"], parts["rounding"], parts["krylov"]
+        return Response(sums[:, :n], sums[:, n:], gauge.sizes(sums), *errors)

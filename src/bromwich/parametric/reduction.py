@@ -7,26 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from bromwich._arguments import EPS, Array, to_dense
+from bromwich._arguments import EPS, Array, as_window, to_dense
+from bromwich.contours.placement import CENTRAL_LAG
 from bromwich.errors import AccuracyError, InputError
 from bromwich.linalg.arnoldi import row_norms, stable_norm
 from bromwich.linalg.mass import mass_inverse
 from bromwich.parallel import serial_blas
 from bromwich.parametric.balancing import Balanced
-from bromwich.parametric.box import as_box, as_positive_window, landmarks_of
-from bromwich.parametric.coefficients import spell
+from bromwich.parametric.box import Landmarks, as_box, landmarks_of
+from bromwich.parametric.coefficients import Factors, pencil_values, spell
 from bromwich.parametric.contents import Contents
+from bromwich.parametric.cover import radius_of_member, rate_of_entries
 from bromwich.parametric.excitation import Excitation
 from bromwich.parametric.family import ParametricSystem, Terms, as_family
+from bromwich.parametric.goal import Goal
 from bromwich.parametric.greedy import Trainer
 from bromwich.parametric.members import Members, solve_member
 from bromwich.parametric.model import ReducedModel
+from bromwich.parametric.quadrature import Quadrature
 from bromwich.progress import phase, showing_progress
 from bromwich.transient.data import Data, as_data
-from bromwich.transient.options import as_options
-from bromwich.transient.tolerance import Tolerance
+from bromwich.transient.options import Options, as_options
+from bromwich.transient.solution import Solution
 
-_COMPARISONS = 2
+_COMPARISONS = _FASTEST = 2
+_RADIUS_HEADROOM = 1.5  # for the members between those that were visited
 
 
 def reduce(
@@ -37,7 +42,8 @@ def reduce(
     x0: Any = None,
     u: Any = None,
     rtol: float = 1e-5,
-    atol: float | None = None,
+    atol: Any = None,
+    error_on: str = "states",
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -55,11 +61,12 @@ def reduce(
     bounds : sequence of (float, float)
         The lowest and the highest value of each parameter.
     window : (float, float)
-        The first and the last time that will be asked for, with ``0 < t0 <= t1``.
+        The first and the last time that will be asked for, with ``0 <= t0 <= t1``.
     x0, u
         As for `solve`. They are part of the model.
-    rtol, atol : float
-        The tolerance on the state, as for `solve`.
+    rtol, atol, error_on
+        The tolerance, as for `solve`. With "outputs", which needs a `C`, models are far smaller.
+        There, and in a window from 0, the default `atol` goes by the peak over the whole window.
     workers : int, optional
         Threads; by default, the cores that this process may use.
     executor : concurrent.futures.Executor, optional
@@ -85,11 +92,20 @@ def reduce(
     >>> model.solve([0.7], [0.2, 0.5]).x.shape
     (407, 2)
     """
-    terms, box, window = as_family(family)._terms, as_box(bounds), as_positive_window(window)
+    terms, box, window = as_family(family)._terms, as_box(bounds), as_window(window)
     options = as_options(
-        rtol=rtol, atol=atol, workers=workers, executor=executor, progress=progress
+        rtol=rtol,
+        atol=atol,
+        error_on=error_on,
+        workers=workers,
+        executor=executor,
+        progress=progress,
     )
-    if options.rtol < 100 * EPS and not options.atol:
+    if not window[1]:
+        raise InputError("window must end after t = 0")
+    if error_on == "outputs" and not terms.C:
+        raise InputError("error_on is 'outputs', but the family has no C; give it one")
+    if options.rtol < 100 * EPS and not np.any(options.atol):
         raise AccuracyError(f"rtol = {options.rtol:g} is below rounding level; raise rtol or atol")
     data, members = as_data(terms.blank(), x0, u), Members(family, options.workers, executor)
     with serial_blas:
@@ -100,12 +116,17 @@ def reduce(
         if not excitation.signals:
             raise InputError("x0 and u leave the state at zero, so there is nothing to reduce")
         is_real = excitation.is_real(terms, data.x0) and landmarks.is_real
-        tolerance = Tolerance(options.rtol, options.atol, earlier=_start_size(terms, data.x0))
+        centre = family._member(landmarks.points[0])
+        tolerance = replace(options.tolerance(centre), earlier=_start_size(terms, data.x0))
+        is_real &= not tolerance.on_outputs or _has_real_outputs(family, landmarks.points)
+        feedthrough = np.array([to_dense(D) for D in terms.D]) if terms.D else None
+        goal = Goal(tolerance, from_zero=not window[0], feedthrough=feedthrough)
         inner = replace(members, family=balanced.family)
         with phase("locating eigenvalues"):
-            trainer = Trainer(
-                inner, box, landmarks, window, excitation, balanced, tolerance, is_real
-            )
+            if goal.from_zero:
+                lag = _central_lag(inner, landmarks.points, excitation, window[1])
+                excitation = replace(excitation, central_lag=lag)
+            trainer = Trainer(inner, box, landmarks, window, excitation, balanced, goal, is_real)
         with phase("reducing", None, "full solves") as advance:
             hardest = trainer.run(advance)
         basis = balanced.to_user.state(trainer.subspace.basis)
@@ -115,10 +136,10 @@ def reduce(
             box=box,
             values=landmarks.values,
             window=window,
-            proved=trainer.cover.proved,
+            proved=trainer.cover.proved
+            and not (goal.from_zero and _may_lose_mass(terms, landmarks)),
             basis=basis,
             outputs=np.array([C @ basis.T for C in terms.C]) if terms.C else None,
-            feedthrough=np.array([to_dense(D) for D in terms.D]) if terms.D else None,
         )
         model = ReducedModel(family._coefficients, contents)
         with phase("checking against full solves"):
@@ -131,6 +152,30 @@ def _is_ode(family: ParametricSystem, mus: Array) -> bool:
     return all(mass_inverse(family._member(mu)) is not None for mu in masses.values())
 
 
+def _has_real_outputs(family: ParametricSystem, mus: Array) -> bool:
+    arrays = [*family._terms.C, *(family._coefficients(mu).C for mu in mus)]
+    return not any(array.dtype.kind == "c" for array in arrays)
+
+
+def _central_lag(members: Members, mus: Array, excitation: Excitation, last: float) -> float:
+    """The lags up to which one circle serves, that goes round every eigenvalue and input."""
+    floor, family = max(excitation.speed, 4 * CENTRAL_LAG / last), members.family
+    mus = np.array(
+        [*{pencil_values(family._coefficients(mu)).tobytes(): mu for mu in mus}.values()]
+    )
+    if excitation.is_ode:  # then the sizes of the entries tell which members are the fastest
+        mus = mus[np.argsort(members.map(rate_of_entries, mus))[-_FASTEST:]]
+    return CENTRAL_LAG / (
+        _RADIUS_HEADROOM * max(members.map(partial(radius_of_member, floor), mus))
+    )
+
+
+def _may_lose_mass(terms: Terms, landmarks: Landmarks) -> bool:
+    """Whether a term of E can vanish, beside which the eigenvalues have no bound."""
+    lower, upper = (x[: len(terms.E)] for x in (landmarks.values.lower, landmarks.values.upper))
+    return bool(((lower <= 0) & (upper >= 0) & (lower < upper)).any())
+
+
 def _start_size(terms: Terms, x0: Array | None) -> float:
     """The norm of the part of x0 that E sees."""
     if x0 is None:
@@ -140,20 +185,51 @@ def _start_size(terms: Terms, x0: Array | None) -> float:
 
 def _compare(model: ReducedModel, members: Members, data: Data, mus: Array, times: Array) -> None:
     """Raises unless `solve`, on contours of its own, agrees with the model."""
+    contents, goal = model._contents, model._contents.surrogate.goal
+    on_outputs, rtol = goal.tolerance.on_outputs, goal.tolerance.rtol
     for mu in mus:
-        reduced = model.solve(mu, times)
-        tolerances = model._contents.surrogate.tolerance.on_norms(row_norms(reduced.x.T))
+        reduced, factors = model.solve(mu, times, states=not on_outputs), model._coefficients(mu)
+        quadrature = Quadrature.at(contents.surrogate.rule, contents.excitation, times)
+        answer = contents.surrogate.answer(factors, quadrature, contents.surrogate.full)
+        assert answer is not None
+        tolerances = goal.tolerance.judged(answer.tolerances).T
         if not tolerances.any():
             continue
-        floor = tolerances[tolerances > 0].min()
-        rtol = model._contents.surrogate.tolerance.rtol
-        options = as_options(rtol=rtol / 4, atol=floor / 4, workers=1, progress=False)
-        (full,) = members.map(partial(solve_member, data, times, options), [mu])
-        errors = row_norms((reduced.x - full.x).T)
-        if (errors > tolerances + full.error).any():
-            k = np.argmax(errors - tolerances - full.error)
-            raise AccuracyError(
-                f"at mu = {spell(mu)} and t = {times[k]:.6g} the reduced model is {errors[k]:.2g} "
-                f"from a full solve, but estimates {reduced.error[k]:.2g}; narrow the bounds or "
-                "the window, or use sweep"
+        floors = np.where(tolerances > 0, tolerances, tolerances.max()).min(axis=1) / 4
+        options = as_options(
+            rtol=rtol / 4,
+            atol=floors if on_outputs else floors[0],
+            error_on="outputs" if on_outputs else "states",
+            states=not on_outputs,
+            workers=1,
+            progress=False,
+        )
+        (full,) = members.map(partial(_best_solution, data, times, options), [mu])
+        if on_outputs:
+            errors, estimates, slack = (
+                abs(reduced.y - full.y),
+                reduced.output_error,
+                full.output_error,
             )
+        else:
+            errors, estimates = row_norms((reduced.x - full.x).T)[None], reduced.error[None]
+            slack = full.error
+        if (errors > tolerances + slack).any():
+            at = np.unravel_index(np.argmax(errors - tolerances - slack), errors.shape)
+            raise AccuracyError(
+                f"at mu = {spell(mu)} and t = {times[at[1]]:.6g} the reduced model is "
+                f"{errors[at]:.2g} from a full solve, but estimates {estimates[at]:.2g}; narrow "
+                "the bounds or the window, or use sweep"
+            )
+
+
+def _best_solution(
+    data: Data, times: Array, options: Options, terms: Terms, factors: Factors
+) -> Solution:
+    """It is used with its estimated error, so it may miss its own tolerance."""
+    try:
+        return solve_member(data, times, options, terms, factors)
+    except AccuracyError as error:
+        if error.solution is None:
+            raise
+        return error.solution

@@ -16,7 +16,7 @@ from bromwich.parametric.projected import Projected
 _SKETCH_ROWS = 64
 # One enrichment takes the directions down to this share of its strongest.
 _SHARE = 0.02
-_NOISE = 1e-13
+_NOISE, _GRAM = 1e-13, 1e-6  # below the second share, a Gram matrix leaves no digits
 
 
 def sketch_of(n: int) -> Array:
@@ -30,7 +30,8 @@ class Subspace:
     """An orthonormal basis, one vector in each row, with its `Projected` terms.
 
     Solves with the pencil at `centre` and `shift` have at most the relative error `goal`.
-    `to_user` leads from the unknowns of the terms to the user's.
+    `to_user` leads from the unknowns of the terms to the user's. The projection `is_galerkin`, or
+    else tests with those solves. It holds the outputs if it `reads_outputs`.
     """
 
     def __init__(
@@ -42,8 +43,12 @@ class Subspace:
         is_real: bool,
         goal: float,
         to_user: Scaling,
+        *,
+        is_galerkin: bool,
+        reads_outputs: bool,
     ) -> None:
-        self._to_user = to_user
+        self._to_user, self._is_galerkin = to_user, is_galerkin
+        self._C = terms.C if reads_outputs else []
         self._matrices, self._sources = terms.E + terms.A, sources
         shifts = Shifts(pencil_of(terms.member(centre)))
         self._inverse = shifts.near(shift, shift / 8, is_complex=not is_real)
@@ -58,12 +63,17 @@ class Subspace:
             sources @ self._tests.T,
         )
 
-    def enrich(self, vectors: Array) -> float:
-        """Adds the main directions that the rows have outside the basis. Returns the largest."""
-        new, strength = new_directions(self.basis, vectors)
+    def enrich(
+        self, vectors: Array, weakest: float | None = None, most: int | None = None
+    ) -> float:
+        """Adds the main directions that the rows have outside the basis, or else those down to the
+        `weakest`. Returns the largest."""
+        new, strength = new_directions(self.basis, vectors, weakest)
+        new = new[:most]
         if not len(new):
             return 0.0
-        tests, old = self._preconditioned(new.conj()), self.projected
+        tests = new.conj() if self._is_galerkin else self._preconditioned(new.conj())
+        old = self.projected
         below = np.array([(matrix.T @ tests.T).T @ self.basis.T for matrix in self._matrices])
         self._tests, self.basis = np.r_[self._tests, tests], np.r_[self.basis, new]
         self.sketches = np.r_[self.sketches, new @ self._sketch.T]
@@ -72,6 +82,7 @@ class Subspace:
             np.concatenate([np.concatenate([old.terms, below], axis=1), beside], axis=2),
             np.concatenate([old.sources, self._sources @ tests.T], axis=2),
             self._metric(),
+            self._outputs(),
         )
         return strength
 
@@ -80,7 +91,11 @@ class Subspace:
         sketched, tests = np.split(self._tests, [len(self._sketch)])
         self._tests = np.r_[sketched, mixtures.conj() @ tests]
         self.basis, self.sketches = mixtures @ self.basis, mixtures @ self.sketches
-        self.projected = replace(self.projected.rotated(mixtures), metric=self._metric())
+        rotated = self.projected.rotated(mixtures)
+        self.projected = replace(rotated, metric=self._metric(), outputs=self._outputs())
+
+    def _outputs(self) -> Array | None:
+        return np.array([C @ self.basis.T for C in self._C]) if self._C else None
 
     def _metric(self) -> Array | None:
         if not self._to_user.changes_states:
@@ -97,7 +112,9 @@ class Subspace:
         return scaling.source(np.ascontiguousarray(solved.conj().T))
 
 
-def new_directions(basis: Array, vectors: Array) -> tuple[Array, float]:
+def new_directions(
+    basis: Array, vectors: Array, weakest: float | None = None
+) -> tuple[Array, float]:
     """Orthonormal rows for the most of the vectors that is outside the basis, and its size."""
     scale = np.abs(vectors).max(initial=0.0)
     if scale == 0:
@@ -105,7 +122,8 @@ def new_directions(basis: Array, vectors: Array) -> tuple[Array, float]:
     rest = _outside(basis, _outside(basis, vectors / scale))
     squares, mixtures = np.linalg.eigh(rest @ rest.conj().T)
     strengths, mixtures = np.sqrt(squares.clip(0))[::-1], mixtures[:, ::-1]
-    floor = max(_SHARE * strengths[0], _NOISE * np.linalg.norm(vectors / scale))
+    floor = _SHARE * strengths[0] if weakest is None else max(weakest / scale, _GRAM * strengths[0])
+    floor = max(floor, _NOISE * np.linalg.norm(vectors / scale))
     count = min(np.count_nonzero(strengths > floor), basis.shape[1] - len(basis))
     new = (mixtures[:, :count] / strengths[:count]).conj().T @ rest
     return np.linalg.qr(_outside(basis, new).T)[0].T, float(scale * strengths[0])

@@ -1,19 +1,23 @@
 """The part of a reduced model whose size does not depend on n: states' coordinates and errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from bromwich import _core
 from bromwich._arguments import Array
 from bromwich.contours.rules import Rule
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.cover import misfit
-from bromwich.parametric.projected import Projected, Small
+from bromwich.parametric.excitation import source_factors
+from bromwich.parametric.family import pencil_factors
+from bromwich.parametric.goal import Goal
+from bromwich.parametric.projected import Projected
 from bromwich.parametric.quadrature import Quadrature, Response
-from bromwich.transient.tolerance import Tolerance, excess
+from bromwich.transient.tolerance import excess
 
 # The gains are ratios seen at the training points, and can be larger in between.
 _GAIN_SAFETY = 2.0
@@ -28,32 +32,29 @@ class Effort(NamedTuple):
     steps: int
 
 
-@dataclass(frozen=True)
-class Answer:
-    """The coordinates of the states at some times, with what their error is made of."""
+class Answer(NamedTuple):
+    """The coordinates of the states at some times, with what their error is made of.
 
-    small: Small
+    `errors` and `tolerances` have the channels of the response, and `excess` is the worst judged
+    ratio of the two at each time. The `transforms` are empty unless they were asked for.
+    """
+
+    response: Response
+    errors: Array
+    tolerances: Array
+    excess: Array
     transforms: Array
     residuals: Array
-    response: Response
-    tolerances: Array
-
-    @cached_property
-    def errors(self) -> Array:
-        return self.response.reduction + self.response.quadrature + self.response.rounding
-
-    @cached_property
-    def excess(self) -> Array:
-        return excess(self.errors, self.tolerances)
 
 
 @dataclass(frozen=True)
 class Surrogate:
     """Projected terms on a rule. Most queries need only the `quick` effort, and nearly all `full`.
 
-    `gains` are the largest ratios of error to residual that full solves have shown at each node.
-    The small pencil's eigenvalues beyond `horizon` have been seen to be artefacts. It is
-    factorized at `shift`.
+    `gains` are the ratios of error to residual that full solves have shown, for each channel and
+    node. The small pencil's eigenvalues beyond `horizon` have been seen to be artefacts. It is
+    factorized at `shift`. On outputs, the residuals are weighted alike for all times, by the
+    `envelope` of the weights of each source and node.
     """
 
     projected: Projected
@@ -61,34 +62,57 @@ class Surrogate:
     full: Effort
     rule: Rule
     shift: float
-    tolerance: Tolerance
+    goal: Goal
     gains: Array
     horizon: float
+    envelope: Array | None = None
 
     @cached_property
-    def _quick_part(self) -> Projected:
-        return self.projected.truncated(self.quick.order)
+    def _safe_gains(self) -> Array:
+        return _GAIN_SAFETY * self.gains
 
-    def answer(self, factors: Factors, quadrature: Quadrature, effort: Effort) -> Answer | None:
+    def answer(
+        self, factors: Factors, quadrature: Quadrature, effort: Effort, transforms: bool = False
+    ) -> Answer | None:
         """None if the small problem is singular."""
-        is_quick = effort.order == self.quick.order
-        projected = self._quick_part if is_quick else self.projected.truncated(effort.order)
-        small = projected.at(factors, self.shift)
-        if not small.is_solvable:
+        projected, C = self.projected, self.projected.readout(factors)
+        result = _core.answer_query(
+            projected.columns,
+            projected.sources,
+            (pencil_factors(factors, self.shift), factors.E, source_factors(factors), C),
+            quadrature.native,
+            self._safe_gains,
+            self.shift,
+            effort,
+            transforms,
+        )
+        if result is None:
             return None
-        coordinates, residuals = small.transforms(self.rule.contour.nodes, effort.steps)
-        response = quadrature.integrate(coordinates, _GAIN_SAFETY * self.gains * residuals)
+        values, outputs, budget, residuals, coordinates = result
         if projected.metric is not None:
-            response = replace(response, sizes=row_norms(response.values @ projected.metric))
-        tolerances = self.tolerance.on_norms(response.sizes)
-        return Answer(small, coordinates, residuals, response, tolerances)
+            budget[0, :, 0] = row_norms(values @ projected.metric[: effort.order, : effort.order])
+        if self.envelope is not None:
+            budget[3] = (budget[3] > 0) * (
+                self._safe_gains @ (self.envelope * residuals).sum(axis=0)
+            )
+        response, errors = Response(values, outputs, *budget), budget[1:].sum(axis=0)
+        tolerances = self.goal.tolerances(response, factors, quadrature, row_norms(C))
+        worst = self.goal.tolerance.judged(excess(errors, tolerances)).max(axis=1)
+        return Answer(response, errors, tolerances, worst, coordinates, residuals)
 
-    def strays(self, small: Small, credible: float = CREDIBLE) -> Array:
-        """The eigenvalues that the contour leaves out. Nothing else in an answer shows them."""
-        contour, threshold = self.rule.contour, min(self.tolerance.rtol or 1e-8, 1e-3) / 10
+    def strays(self, factors: Factors, order: int, credible: float = CREDIBLE) -> Array:
+        """The eigenvalues that the contours leave out. Nothing else in an answer shows them."""
+        contour, *circle = self.rule.contours
+        threshold = min(self.goal.tolerance.rtol or 1e-8, 1e-3) / 10
+        small = self.projected.at(factors, self.shift, order)
         values = small.eigenvalues()
+        values = values[np.abs(values) < self.horizon]
         sizes = np.exp(np.minimum(values.real * contour.window[0], 0))
-        chosen = (sizes > threshold) & (np.abs(values) < self.horizon)
-        values, sizes = values[chosen], sizes[chosen]
-        values = values[misfit(contour, values) > np.maximum(sizes / 4, threshold)]
+        is_stray = sizes > threshold
+        is_stray[is_stray] = (
+            misfit(contour, values[is_stray]) > np.fmax(sizes / 4, threshold)[is_stray]
+        )
+        if circle:
+            is_stray |= np.abs(values) > np.abs(circle[0].nodes[0])
+        values = values[is_stray]
         return values[small.eigenvalue_errors(values) < credible] if len(values) else values

@@ -1,5 +1,6 @@
-"""The weighted sum over a rule's nodes, and its error budget. No other code forms either.
+"""The weighted sum over a rule's nodes, and its error budget.
 
+No other code forms either, but for the native query of a reduced model.
 This is the paper's trapezoidal rule, ``x(t) = sum of w_j exp(z_j t) u(z_j) x(z_j)``. The terms come
 from the node solvers in pieces, and only their readings are summed here.
 """
@@ -33,6 +34,8 @@ _UNRESOLVED = 1e-3
 CANCELLED = 0.01
 # Terms that do not fall at an end are taken to fall by this share over the rule's whole length.
 _SLOWEST_FALL = 0.3
+# For the same budget in the native query of a reduced model.
+SAFETIES = _ROUNDINGS, _UNRESOLVED, TAIL_SAFETY, _SLOWEST_FALL
 _UNDERFLOW = float(np.finfo(float).smallest_subnormal)
 _CHUNK_ENTRIES = 2_000_000  # tunes memory
 
@@ -73,11 +76,13 @@ class LoadWeights:
 class Integral:
     """One sum in the making. Arrays have a row for each time; errors have the gauge's channels.
 
-    Solutions may hold several sources, with the node j of source s at the index ``s N + j``.
+    Solutions may hold several sources, with the node j of source s at the index ``s N + j``. No
+    lag is beyond the rule's window, or beyond the `longest` for each time.
     """
 
-    def __init__(self, rule: Rule, gauge: Gauge, times: int) -> None:
+    def __init__(self, rule: Rule, gauge: Gauge, times: int, longest: Array | None = None) -> None:
         self._rule, self._gauge, self._times = rule, gauge, times
+        self._longest = rule.contour.window[1] if longest is None else longest
         sums = np.zeros((6, times, gauge.channels))
         self.gross, self._coarse, self._krylov, self._solves, self._noise, self._phases = sums
         # The terms at each open end, and at the node before it.
@@ -172,7 +177,7 @@ class Integral:
         terms = sizes.summed(gross)
         self.gross += terms
         # exp(z t) is off by eps |z t|, at each node independently.
-        turns = np.abs(contour.nodes[nodes, None]) * contour.window[1]
+        turns = np.abs(contour.nodes[nodes, None]) * self._longest
         np.hypot(self._phases, sizes.scattered(gross * turns), out=self._phases)
         for end, side, row in zip(*np.nonzero(self._rule.ends[..., None] == nodes), strict=True):
             self._ends[end, side] += sizes.chosen([row]).summed(gross[[row]])

@@ -1,0 +1,75 @@
+"""The gains, which turn a reduced model's residuals into errors. Full solves show them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from bromwich._arguments import Array
+from bromwich.linalg.arnoldi import row_norms
+from bromwich.nodes.transforms import product
+from bromwich.parametric.quadrature import Quadrature
+from bromwich.parametric.snapshots import Snapshot
+from bromwich.parametric.surrogate import Answer
+
+# Errors below this share of the tolerance may be those of the snapshot.
+_UNEXPLAINED = 0.003
+# However well the errors at the nodes are seen to cancel, this share of their sum is counted.
+_LEAST_SHARE = 1e-3
+
+
+class Comparison(NamedTuple):
+    """An answer against a snapshot. The `gaps` are for each channel, source and node, and the
+    `errors` for each time and channel."""
+
+    snapshot: Snapshot
+    residuals: Array
+    gaps: Array
+    errors: Array
+
+    @staticmethod
+    def of(
+        answer: Answer, snapshot: Snapshot, readings: Array, quadrature: Quadrature
+    ) -> "Comparison":
+        """Given the `readings` of the basis."""
+        gaps = np.array([product(rows, readings) for rows in answer.transforms]) - snapshot.readings
+        gaps, n = gaps.reshape(-1, gaps.shape[2]), snapshot.response.values.shape[1]
+        sums = quadrature.factors.reshape(len(gaps), -1).T @ gaps
+        sums = sums.real if quadrature.rule.contour.symmetric else sums
+        gaps, sums = (np.c_[row_norms(x[:, :n]), np.abs(x[:, n:])] for x in (gaps, sums))
+        return Comparison(
+            snapshot, answer.residuals, gaps.T.reshape(-1, *answer.residuals.shape), sums
+        )
+
+
+def shown_on_states(comparison: Comparison) -> Array:
+    """The ratio of error to residual round each node."""
+    snapshot, residuals, gaps, _ = comparison
+    errors = gaps[0] - 10 * snapshot.errors
+    # Errors far below the tolerance may be rounding, which no residual has to explain.
+    counts = (errors * snapshot.importance[0] > 0.01 / errors.size) & (residuals > 0)
+    ratios = np.nan_to_num(np.where(counts, errors / residuals, 0), posinf=0).max(axis=0)
+    # At another parameter, a resonance comes at a neighbouring node.
+    return maximum_filter1d(ratios, 3 + len(ratios) // 20)
+
+
+def shown_on_outputs(comparisons: Sequence[Comparison], envelope: Array, watched: Array) -> Array:
+    """The gains for each channel and node, for one estimate that holds at all times.
+
+    An output's errors at the nodes largely cancel in the sum. So the nodes only give the gains
+    their shape, and the largest error that is seen at any time gives their level.
+    """
+    gaps, residuals = (
+        np.max(
+            [each.snapshot.importance * getattr(each, name) for each in comparisons], axis=(0, 2)
+        )
+        for name in ("gaps", "residuals")
+    )
+    shapes = maximum_filter1d(np.nan_to_num(gaps / residuals, posinf=0), 3, axis=1)
+    levels = np.full(len(shapes), _LEAST_SHARE)
+    for snapshot, own, _, errors in comparisons:
+        largest = (errors - _UNEXPLAINED * snapshot.tolerances)[watched].max(axis=0)
+        ratios = largest / (shapes @ (envelope * own).sum(axis=0))
+        levels = np.maximum(levels, np.nan_to_num(ratios, posinf=0, neginf=0))
+    return shapes * levels[:, None]

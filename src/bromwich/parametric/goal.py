@@ -1,0 +1,58 @@
+"""The tolerance of a reduced model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.parametric.coefficients import Factors
+from bromwich.parametric.quadrature import Quadrature, Response
+from bromwich.transient.tolerance import Tolerance
+
+# Of ``|c| |x|``: what rounding in a basis leaves of an output that should vanish.
+_ROUNDING = 1e-10
+_USUAL_RTOL = 1e-6  # stands in where only an atol is given
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The tolerance of `solve`. But on outputs, and in a window `from_zero`, the default atol draws
+    on the peak at all the times, since early ones alone would ask for every fast mode.
+
+    The `feedthrough` holds the terms of D, if there are any.
+    """
+
+    tolerance: Tolerance
+    from_zero: bool = False
+    feedthrough: Array | None = None
+
+    @property
+    def spans_window(self) -> bool:
+        return self.from_zero or self.tolerance.on_outputs
+
+    def tolerances(
+        self, response: Response, factors: Factors, quadrature: Quadrature, gains: Array
+    ) -> Array:
+        """For each time and channel. `gains` are the norms of the rows of C."""
+        tolerance, norms = self.tolerance, response.sizes[:, 0]
+        if not self.spans_window:
+            return tolerance.on_norms(norms)[:, None]
+        peak = np.maximum(norms.max(), tolerance.earlier)
+        if not tolerance.on_outputs:
+            return replace(tolerance, earlier=peak).on_norms(norms)[:, None]
+        sizes = response.sizes[:, 1:]
+        if self.feedthrough is not None:
+            D = np.tensordot(factors.D, self.feedthrough, 1)
+            sizes = np.abs(response.outputs + quadrature.inputs.T @ D.T)
+        atol = tolerance.atol
+        if atol is None:
+            atol = np.maximum(tolerance.rtol * sizes.max(axis=0), _ROUNDING * gains * peak)
+        result = np.empty(response.sizes.shape)
+        result[:, 0] = (tolerance.rtol or _USUAL_RTOL) * peak
+        result[:, 1:] = atol + tolerance.rtol * sizes
+        return result
+
+
+def relative_goal(tolerance: Tolerance) -> float:
+    """About the relative error that a tolerance asks for."""
+    return float(np.clip(tolerance.rtol or _USUAL_RTOL, 1e-14, 1e-2))

@@ -1,0 +1,99 @@
+"""Trying a surrogate at many parameters, and finding how little of it they need."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from bromwich._arguments import Array
+from bromwich.linalg.arnoldi import row_norms
+from bromwich.parallel import thread_map
+from bromwich.parametric.coefficients import Factors
+from bromwich.parametric.gains import Comparison
+from bromwich.parametric.quadrature import Quadrature
+from bromwich.parametric.snapshots import Snapshot
+from bromwich.parametric.surrogate import Effort, Surrogate
+
+_THREADED_ORDER = 80  # below this, threads would only contend for the GIL
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Only the `watched` times of the quadrature count."""
+
+    surrogate: Surrogate
+    quadrature: Quadrature
+    watched: Array
+    workers: int
+
+    @property
+    def threads(self) -> int:
+        return self.workers if self.surrogate.full.order > _THREADED_ORDER else 1
+
+    def excess(self, factors: Factors, effort: Effort) -> float:
+        """The worst estimate, over the tolerance."""
+        answer = self.surrogate.answer(factors, self.quadrature, effort)
+        return np.inf if answer is None else answer.excess[self.watched].max(initial=0.0)
+
+    def excesses(self, members: Sequence[Factors], level: float) -> list[float]:
+        """With the full effort, unless the quick one is within the `level`."""
+        quick, full = self.surrogate.quick, self.surrogate.full
+
+        def least(factors: Factors) -> float:
+            is_tried = quick.order == full.order and quick.steps < full.steps
+            found = self.excess(factors, quick) if is_tried else np.inf
+            return found if found <= level else self.excess(factors, full)
+
+        return thread_map(least, members, self.threads)
+
+    def mixtures_by_use(self, members: Sequence[Factors]) -> Array:
+        """Orthonormal combinations of the basis, first those that the members use most."""
+        surrogate, is_real = self.surrogate, self.quadrature.rule.contour.symmetric
+
+        def gram(factors: Factors) -> Array | float:
+            answer = surrogate.answer(factors, self.quadrature, surrogate.full, transforms=True)
+            if answer is None:
+                return 0.0
+            importance = self.quadrature.importance(answer.tolerances, self.watched)
+            weights = importance[0] * surrogate.gains[0]
+            if len(importance) > 1:
+                gains = row_norms(surrogate.projected.readout(factors))
+                weights = (importance[1:] * gains[:, None, None]).max(axis=0)
+            rows = (weights[..., None] * answer.transforms).reshape(-1, surrogate.full.order)
+            rows = np.r_[rows.real, rows.imag] if is_real else rows
+            return rows.T @ rows.conj()
+
+        return np.linalg.eigh(sum(thread_map(gram, members, self.threads)))[1].T[::-1]
+
+    def serves(
+        self, members: Sequence[Factors], effort: Effort, level: float, misses: int = 0
+    ) -> bool:
+        """Whether all but so many members are within the `level`."""
+        missed = (factors for factors in members if self.excess(factors, effort) > level)
+        return next(islice(missed, misses, None), None) is None
+
+    def fewest_steps(
+        self, members: Sequence[Factors], order: int, level: float, misses: int = 0
+    ) -> int:
+        """For `serves` to hold."""
+
+        def serves(steps: int) -> bool:
+            return self.serves(members, Effort(order, steps), level, misses)
+
+        return bisect_left(range(min(self.surrogate.full.steps, order)), True, 1, key=serves)
+
+    def comparisons(
+        self, references: Sequence[tuple[Factors, Snapshot]], sketches: Array, effort: Effort
+    ) -> list[Comparison]:
+        """Given the `sketches` of the basis. Singular answers are left out."""
+        surrogate, quadrature = self.surrogate, self.quadrature
+
+        def compared(reference: tuple[Factors, Snapshot]) -> Comparison | None:
+            factors, snapshot = reference
+            readings = np.c_[sketches, surrogate.projected.readout(factors).T][: effort.order]
+            answer = surrogate.answer(factors, quadrature, effort, transforms=True)
+            return answer and Comparison.of(answer, snapshot, readings, quadrature)
+
+        return list(filter(None, thread_map(compared, references, self.threads)))
