@@ -12,8 +12,9 @@ from bromwich.parametric.family import Terms
 from bromwich.signals.approximation import approximate
 from bromwich.signals.merging import waveforms_of
 from bromwich.signals.signal import Signal
+from bromwich.signals.start import start_of
 from bromwich.transient.data import Data
-from bromwich.transient.forcing import Load
+from bromwich.transient.forcing import Events, Load
 from bromwich.transient.sources import IMPULSE, Source, sources_of
 
 # With a break of the input inside the window, lags are served down to this share of t0.
@@ -148,5 +149,12 @@ def _outside_and_inside(load: Load, lag: float) -> list[Load]:
 
 def _without_instants(load: Load) -> Load:
     """Drops what has only just begun, which has not moved an ODE yet, unless it is an impulse."""
-    events = [e if e.lowest < 0 or e.lags.all() else e.chosen(e.lags > 0) for e in load.events]
+
+    def may_kick(events: Events) -> bool:
+        if events.transform is None:
+            return events.lowest < 0
+        start = start_of(events.transform, 1, 1 / (events.lags.max() or 1.0))
+        return not start.known or bool(start.coefficients[0])
+
+    events = [e if e.lags.all() or may_kick(e) else e.chosen(e.lags > 0) for e in load.events]
     return replace(load, events=tuple(part for part in events if len(part.columns)))

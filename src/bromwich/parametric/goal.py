@@ -37,18 +37,23 @@ class Goal:
         tolerance, norms = self.tolerance, response.sizes[:, 0]
         if not self.spans_window:
             return tolerance.on_norms(norms)[:, None]
-        peak = np.maximum(norms.max(), tolerance.earlier)
         if not tolerance.on_outputs:
+            peak = np.maximum(norms.max(), tolerance.earlier)
             return replace(tolerance, earlier=peak).on_norms(norms)[:, None]
         sizes = response.sizes[:, 1:]
         if self.feedthrough is not None:
             D = np.tensordot(factors.D, self.feedthrough, 1)
             sizes = np.abs(response.outputs + quadrature.inputs.T @ D.T)
-        atol = tolerance.atol
+        return self.on_outputs(norms, sizes, gains)
+
+    def on_outputs(self, norms: Array, sizes: Array, gains: Array) -> Array:
+        """From the norms of the states and the sizes of the outputs. The first channel is only a
+        scale for the state's error."""
+        tolerance, atol, peak = self.tolerance, self.tolerance.atol, norms.max()
         if atol is None:
             atol = np.maximum(tolerance.rtol * sizes.max(axis=0), _ROUNDING * gains * peak)
-        result = np.empty(response.sizes.shape)
-        result[:, 0] = (tolerance.rtol or _USUAL_RTOL) * peak
+        result = np.empty((len(sizes), 1 + len(gains)))
+        result[:, 0] = relative_goal(tolerance) * peak
         result[:, 1:] = atol + tolerance.rtol * sizes
         return result
 

@@ -1,7 +1,6 @@
 """`sensitivity`."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -100,18 +99,26 @@ def sensitivity(
     checked.tolerance(member)
     data, times = as_timed_data(member, t, x0, u, t0)
     tangent = Tangent(family._terms, member, slopes_of(family._coefficients, mu, checked.rtol))
-    rows = _Rows(tangent, checked, data, times)
-    is_adjoint = family._terms.outputs <= _OUTPUTS_PER_PARAMETER * len(mu)
     with showing_progress(checked.progress):
-        # What cancels in a product of two solutions need not cancel in a doubled system.
-        left = (
-            rows.by_adjoints() if is_adjoint and checked.error_on == "outputs" else range(len(mu))
-        )
-        refusals = [refusal for j in left if (refusal := rows.by_doubled_system(j))]
-    result = Sensitivity(times, rows.values[:, 0].copy(), rows.values[:, 1:].copy())
+        result, refusals = derivatives_of(tangent, checked, data, times)
     if refusals:
         raise AccuracyError(refusals[0], result)
     return result
+
+
+def derivatives_of(
+    tangent: Tangent, options: Options, data: Data, t: Array
+) -> tuple[Sensitivity, list[str]]:
+    """The best ones, and the reasons for which some miss the tolerance."""
+    rows, left = _Rows(tangent, options, data, t), list(tangent.parameters)
+    if (
+        tangent.terms.outputs <= _OUTPUTS_PER_PARAMETER * len(left)
+        and options.error_on == "outputs"
+    ):
+        left = rows.by_adjoints()
+    # What cancels in a product of two solutions need not cancel in a doubled system.
+    refusals = [refusal for j in left if (refusal := rows.by_doubled_system(j))]
+    return Sensitivity(t, rows.values[:, 0].copy(), rows.values[:, 1:].copy()), refusals
 
 
 class _Rows:
@@ -122,7 +129,7 @@ class _Rows:
         self.values = np.zeros((tangent.terms.outputs, 1 + len(tangent.parameters), len(t)))
         self._own = Workspace.for_options(tangent.member, options)
 
-    def by_adjoints(self) -> Iterable[int]:
+    def by_adjoints(self) -> list[int]:
         """Returns the parameters that this may have left outside the tolerance."""
         options, shape = self._options, self.values.shape
         if isinstance(options.atol, np.ndarray):
@@ -134,7 +141,7 @@ class _Rows:
             if (best := error.solution) is None:
                 if 2 * self._tangent.terms.n > LARGEST_DENSE:  # then it needs those contours too
                     raise
-                return self._tangent.parameters
+                return list(self._tangent.parameters)
             self.values, sizes = best.y.reshape(shape), np.abs(best.y)
             certain = certain_sizes(sizes, best.output_error).max(axis=1)
             atol = options.rtol * certain if options.atol is None else options.atol

@@ -23,7 +23,7 @@ from bromwich.parametric.quadrature import Quadrature
 from bromwich.parametric.snapshots import Snapshot, SnapshotJob
 from bromwich.parametric.subspace import Subspace
 from bromwich.parametric.surrogate import CREDIBLE, Effort, Surrogate
-from bromwich.parametric.trials import Trials
+from bromwich.parametric.trials import Trials, training_failure
 from bromwich.progress import remark
 from bromwich.spectrum.search import window_shift
 from bromwich.transient.tolerance import excess
@@ -392,13 +392,7 @@ class Trainer:
         return True
 
     def _failure(self, cause: str) -> AccuracyError:
-        known = np.where(np.isfinite(self._last_excess), self._last_excess, -1)
-        worst = known.argmax()
-        return AccuracyError(
-            f"{cause}: at mu = {spell(self._pool[worst])} the estimated error is still "
-            f"{self._last_excess[worst]:.2g} times the tolerance; raise rtol or atol, or narrow "
-            "the bounds or the window"
-        )
+        return training_failure(cause, self._pool, self._last_excess)
 
 
 def _batches(mus: Array) -> list[Array]:

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bromwich._arguments import Array
-from bromwich.errors import BromwichError
+from bromwich.errors import AccuracyError, BromwichError
 from bromwich.executors import remote_map
 from bromwich.parallel import thread_map
 from bromwich.parametric.coefficients import Factors, spell
@@ -46,6 +47,22 @@ def solve_member(
     """`solve`, for checked arguments."""
     workspace = Workspace(terms.member(factors), options.backend)
     return solve_problem(workspace, options, data, times.copy())
+
+
+def best_solution(
+    data: Data, times: Array, options: Options, terms: Terms, factors: Factors
+) -> Solution:
+    """As `solve_member`, for use with its estimated error, so it may miss its own tolerance."""
+    return best_of(partial(solve_member, data, times, options, terms, factors))
+
+
+def best_of(solve: Callable[[], Solution]) -> Solution:
+    try:
+        return solve()
+    except AccuracyError as error:
+        if error.solution is None:
+            raise
+        return error.solution
 
 
 def _run(terms: Terms, item: tuple[_Job[Any], Array, Factors]) -> Any:

@@ -14,21 +14,23 @@ from bromwich.linalg.arnoldi import row_norms, stable_norm
 from bromwich.linalg.mass import mass_inverse
 from bromwich.parallel import serial_blas
 from bromwich.parametric.balancing import Balanced
-from bromwich.parametric.box import Landmarks, as_box, landmarks_of
-from bromwich.parametric.coefficients import Factors, pencil_values, spell
+from bromwich.parametric.box import Box, Landmarks, as_box, landmarks_of
+from bromwich.parametric.coefficients import pencil_values, spell
 from bromwich.parametric.contents import Contents
 from bromwich.parametric.cover import radius_of_member, rate_of_entries
 from bromwich.parametric.excitation import Excitation
 from bromwich.parametric.family import ParametricSystem, Terms, as_family
 from bromwich.parametric.goal import Goal
 from bromwich.parametric.greedy import Trainer
-from bromwich.parametric.members import Members, solve_member
+from bromwich.parametric.members import Members, best_solution
 from bromwich.parametric.model import ReducedModel
 from bromwich.parametric.quadrature import Quadrature
+from bromwich.parametric.ringing import Ringing
+from bromwich.parametric.ringing_training import RingingTrainer, ringing_parts
+from bromwich.parametric.surrogate import Surrogate
 from bromwich.progress import phase, showing_progress
 from bromwich.transient.data import Data, as_data
 from bromwich.transient.options import Options, as_options
-from bromwich.transient.solution import Solution
 
 _COMPARISONS = _FASTEST = 2
 _RADIUS_HEADROOM = 1.5  # for the members between those that were visited
@@ -111,40 +113,97 @@ def reduce(
     with serial_blas:
         landmarks = landmarks_of(family._coefficients, box)
     with serial_blas, np.errstate(all="ignore"), showing_progress(progress):
-        balanced = Balanced.of(family, data.x0, landmarks.points[0])
-        excitation = Excitation.of(data, window[1], _is_ode(balanced.family, landmarks.points))
-        if not excitation.signals:
+        return _Reduction(members, box, landmarks, window, data, options).model()
+
+
+class _Reduction:
+    """The checked arguments of one call, and the two kinds of model that it may give."""
+
+    def __init__(
+        self,
+        members: Members,
+        box: Box,
+        landmarks: Landmarks,
+        window: tuple[float, float],
+        data: Data,
+        options: Options,
+    ) -> None:
+        self._members, self._box, self._landmarks = members, box, landmarks
+        self._window, self._data = window, data
+        family, terms, mus = members.family, members.family._terms, landmarks.points
+        self._balanced = Balanced.of(family, data.x0, mus[0])
+        self._excitation = Excitation.of(data, window[1], _is_ode(self._balanced.family, mus))
+        if not self._excitation.signals:
             raise InputError("x0 and u leave the state at zero, so there is nothing to reduce")
-        is_real = excitation.is_real(terms, data.x0) and landmarks.is_real
-        centre = family._member(landmarks.points[0])
-        tolerance = replace(options.tolerance(centre), earlier=_start_size(terms, data.x0))
-        is_real &= not tolerance.on_outputs or _has_real_outputs(family, landmarks.points)
+        tolerance = options.tolerance(family._member(mus[0]))
+        tolerance = replace(tolerance, earlier=_start_size(terms, data.x0))
+        self._is_real = self._excitation.is_real(terms, data.x0) and landmarks.is_real
+        self._is_real &= not tolerance.on_outputs or _has_real_outputs(family, mus)
         feedthrough = np.array([to_dense(D) for D in terms.D]) if terms.D else None
-        goal = Goal(tolerance, from_zero=not window[0], feedthrough=feedthrough)
-        inner = replace(members, family=balanced.family)
+        self._goal = Goal(tolerance, from_zero=not window[0], feedthrough=feedthrough)
+
+    def model(self) -> ReducedModel:
+        is_plain = self._is_real and not self._balanced.to_user.changes_states
+        if self._goal.tolerance.on_outputs and is_plain:
+            with phase("locating eigenvalues"):
+                parts = ringing_parts(self._members, self._landmarks.points, self._window[1])
+            if parts is not None:
+                return self._by_projection(parts)
+        return self._on_contours()
+
+    def _by_projection(self, parts: list[tuple[Array, ...]]) -> ReducedModel:
+        """Its training compares it with full solves all along."""
+        box, excitation = self._box, self._excitation
+        trainer = RingingTrainer(
+            self._members,
+            box,
+            self._landmarks,
+            self._window,
+            excitation,
+            self._data,
+            self._goal,
+            parts,
+        )
+        with phase("reducing", None, "full solves") as advance:
+            trainer.run(advance)
+        # Passivity is a convex condition, so the corners show it for an affine family.
+        proved = self._members.family._coefficients.are_affine and box.has_few_corners
+        return self._finished(trainer.surrogate, excitation, trainer.subspace.basis, proved)
+
+    def _on_contours(self) -> ReducedModel:
+        balanced, landmarks, window, goal = (
+            self._balanced,
+            self._landmarks,
+            self._window,
+            self._goal,
+        )
+        inner, excitation = replace(self._members, family=balanced.family), self._excitation
         with phase("locating eigenvalues"):
             if goal.from_zero:
                 lag = _central_lag(inner, landmarks.points, excitation, window[1])
                 excitation = replace(excitation, central_lag=lag)
-            trainer = Trainer(inner, box, landmarks, window, excitation, balanced, goal, is_real)
+            trainer = Trainer(
+                inner, self._box, landmarks, window, excitation, balanced, goal, self._is_real
+            )
         with phase("reducing", None, "full solves") as advance:
-            hardest = trainer.run(advance)
-        basis = balanced.to_user.state(trainer.subspace.basis)
-        contents = Contents(
-            surrogate=trainer.surrogate,
-            excitation=excitation,
-            box=box,
-            values=landmarks.values,
-            window=window,
-            proved=trainer.cover.proved
-            and not (goal.from_zero and _may_lose_mass(terms, landmarks)),
-            basis=basis,
-            outputs=np.array([C @ basis.T for C in terms.C]) if terms.C else None,
-        )
-        model = ReducedModel(family._coefficients, contents)
+            hardest = trainer.run(advance)[:_COMPARISONS]
+        is_unbounded = goal.from_zero and _may_lose_mass(inner.family._terms, landmarks)
+        basis, proved = balanced.to_user.state(trainer.subspace.basis), trainer.cover.proved
+        model = self._finished(trainer.surrogate, excitation, basis, proved and not is_unbounded)
         with phase("checking against full solves"):
-            _compare(model, members, data, hardest[:_COMPARISONS], trainer.watched_times)
-    return model
+            _compare(
+                model, trainer.surrogate, self._members, self._data, hardest, trainer.watched_times
+            )
+        return model
+
+    def _finished(
+        self, surrogate: Surrogate | Ringing, excitation: Excitation, basis: Array, proved: bool
+    ) -> ReducedModel:
+        family = self._members.family
+        outputs = np.array([C @ basis.T for C in family._terms.C]) if family._terms.C else None
+        bounds = self._box, self._landmarks.values, self._window
+        contents = Contents(surrogate, excitation, *bounds, proved, basis, outputs)
+        return ReducedModel(family._coefficients, contents)
 
 
 def _is_ode(family: ParametricSystem, mus: Array) -> bool:
@@ -183,14 +242,21 @@ def _start_size(terms: Terms, x0: Array | None) -> float:
     return stable_norm(x0 * np.any([np.diff(E.indptr) for E in terms.E], axis=0))
 
 
-def _compare(model: ReducedModel, members: Members, data: Data, mus: Array, times: Array) -> None:
+def _compare(
+    model: ReducedModel,
+    surrogate: Surrogate,
+    members: Members,
+    data: Data,
+    mus: Array,
+    times: Array,
+) -> None:
     """Raises unless `solve`, on contours of its own, agrees with the model."""
-    contents, goal = model._contents, model._contents.surrogate.goal
+    contents, goal = model._contents, surrogate.goal
     on_outputs, rtol = goal.tolerance.on_outputs, goal.tolerance.rtol
     for mu in mus:
         reduced, factors = model.solve(mu, times, states=not on_outputs), model._coefficients(mu)
-        quadrature = Quadrature.at(contents.surrogate.rule, contents.excitation, times)
-        answer = contents.surrogate.answer(factors, quadrature, contents.surrogate.full)
+        quadrature = Quadrature.at(surrogate.rule, contents.excitation, times)
+        answer = surrogate.answer(factors, quadrature, surrogate.full)
         assert answer is not None
         tolerances = goal.tolerance.judged(answer.tolerances).T
         if not tolerances.any():
@@ -204,7 +270,7 @@ def _compare(model: ReducedModel, members: Members, data: Data, mus: Array, time
             workers=1,
             progress=False,
         )
-        (full,) = members.map(partial(_best_solution, data, times, options), [mu])
+        (full,) = members.map(partial(best_solution, data, times, options), [mu])
         if on_outputs:
             errors, estimates, slack = (
                 abs(reduced.y - full.y),
@@ -221,15 +287,3 @@ def _compare(model: ReducedModel, members: Members, data: Data, mus: Array, time
                 f"{errors[at]:.2g} from a full solve, but estimates {estimates[at]:.2g}; narrow "
                 "the bounds or the window, or use sweep"
             )
-
-
-def _best_solution(
-    data: Data, times: Array, options: Options, terms: Terms, factors: Factors
-) -> Solution:
-    """It is used with its estimated error, so it may miss its own tolerance."""
-    try:
-        return solve_member(data, times, options, terms, factors)
-    except AccuracyError as error:
-        if error.solution is None:
-            raise
-        return error.solution

@@ -8,13 +8,19 @@ from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.contents import Contents
 from bromwich.parametric.projected import Small, combined
 from bromwich.parametric.quadrature import Quadrature
+from bromwich.parametric.surrogate import Surrogate
 
 
 def outputs_and_slopes(
-    contents: Contents, factors: Factors, slopes: Factors, quadrature: Quadrature, values: Array
+    contents: Contents,
+    surrogate: Surrogate,
+    factors: Factors,
+    slopes: Factors,
+    quadrature: Quadrature,
+    values: Array,
 ) -> tuple[Array, Array]:
     """At the quadrature's times, given the coordinates there."""
-    surrogate, order = contents.surrogate, values.shape[1]
+    order = values.shape[1]
     if contents.outputs is None:
         assert contents.basis is not None
         C = contents.basis[:order].T
@@ -22,9 +28,11 @@ def outputs_and_slopes(
         C = combined(factors.C, contents.outputs)[:, :order]
     small = surrogate.projected.at(factors, surrogate.shift, order)
     if len(C) <= order and np.result_type(C, values) == values.dtype:
-        dy = _through_states(contents, small, slopes, quadrature, C)
+        dy = _through_states(surrogate, small, slopes, quadrature, C)
     else:
-        dy = np.tensordot(C, _through_states(contents, small, slopes, quadrature, np.eye(order)), 1)
+        dy = np.tensordot(
+            C, _through_states(surrogate, small, slopes, quadrature, np.eye(order)), 1
+        )
     y = C @ values.T
     if contents.outputs is not None:
         dy = dy + np.einsum("qj,qit->ijt", slopes.C, contents.outputs[..., :order] @ values.T)
@@ -35,11 +43,11 @@ def outputs_and_slopes(
 
 
 def _through_states(
-    contents: Contents, small: Small, slopes: Factors, quadrature: Quadrature, readout: Array
+    surrogate: Surrogate, small: Small, slopes: Factors, quadrature: Quadrature, readout: Array
 ) -> Array:
     """``readout @ dc``, of the shape (rows, parameters, times)."""
     projected, contour, order = (
-        contents.surrogate.projected,
+        surrogate.projected,
         quadrature.rule.contour,
         readout.shape[1],
     )

@@ -54,10 +54,10 @@ class Subspace:
         self._inverse = shifts.near(shift, shift / 8, is_complex=not is_real)
         self._is_noisy = self._inverse.refinement(goal) is not None
         dtype = float if is_real else complex
-        self._sketch = sketch_of(terms.n)
+        self.sketch = sketch_of(terms.n)
         self.basis = np.empty((0, terms.n), dtype)
-        self.sketches = np.empty((0, len(self._sketch)), dtype)
-        self._tests = self._preconditioned(self._sketch.astype(dtype))
+        self.sketches = np.empty((0, len(self.sketch)), dtype)
+        self._tests = self._preconditioned(self.sketch.astype(dtype))
         self.projected = Projected(
             np.empty((len(self._matrices), len(self._tests), 0), dtype),
             sources @ self._tests.T,
@@ -69,14 +69,18 @@ class Subspace:
         """Adds the main directions that the rows have outside the basis, or else those down to the
         `weakest`. Returns the largest."""
         new, strength = new_directions(self.basis, vectors, weakest)
-        new = new[:most]
+        self.add(new[:most])
+        return strength if len(new[:most]) else 0.0
+
+    def add(self, new: Array) -> None:
+        """Orthonormal rows that are orthogonal to the basis."""
         if not len(new):
-            return 0.0
+            return
         tests = new.conj() if self._is_galerkin else self._preconditioned(new.conj())
         old = self.projected
         below = np.array([(matrix.T @ tests.T).T @ self.basis.T for matrix in self._matrices])
         self._tests, self.basis = np.r_[self._tests, tests], np.r_[self.basis, new]
-        self.sketches = np.r_[self.sketches, new @ self._sketch.T]
+        self.sketches = np.r_[self.sketches, new @ self.sketch.T]
         beside = np.array([self._tests @ (matrix @ new.T) for matrix in self._matrices])
         self.projected = Projected(
             np.concatenate([np.concatenate([old.terms, below], axis=1), beside], axis=2),
@@ -84,11 +88,10 @@ class Subspace:
             self._metric(),
             self._outputs(),
         )
-        return strength
 
     def rotate(self, mixtures: Array) -> None:
         """Replaces the basis by orthonormal combinations of it."""
-        sketched, tests = np.split(self._tests, [len(self._sketch)])
+        sketched, tests = np.split(self._tests, [len(self.sketch)])
         self._tests = np.r_[sketched, mixtures.conj() @ tests]
         self.basis, self.sketches = mixtures @ self.basis, mixtures @ self.sketches
         rotated = self.projected.rotated(mixtures)

@@ -20,7 +20,7 @@ from bromwich.parametric.quadrature import Quadrature, Response
 from bromwich.transient.tolerance import excess
 
 # The gains are ratios seen at the training points, and can be larger in between.
-_GAIN_SAFETY = 2.0
+GAIN_SAFETY = 2.0
 # A small pencil's eigenvalue with this residual is taken for one of the full pencil.
 CREDIBLE = 1e-5
 
@@ -69,7 +69,7 @@ class Surrogate:
 
     @cached_property
     def _safe_gains(self) -> Array:
-        return _GAIN_SAFETY * self.gains
+        return GAIN_SAFETY * self.gains
 
     def answer(
         self, factors: Factors, quadrature: Quadrature, effort: Effort, transforms: bool = False

@@ -8,9 +8,10 @@ from itertools import islice
 import numpy as np
 
 from bromwich._arguments import Array
+from bromwich.errors import AccuracyError
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.parallel import thread_map
-from bromwich.parametric.coefficients import Factors
+from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.gains import Comparison
 from bromwich.parametric.quadrature import Quadrature
 from bromwich.parametric.snapshots import Snapshot
@@ -97,3 +98,12 @@ class Trials:
             return answer and Comparison.of(answer, snapshot, readings, quadrature)
 
         return list(filter(None, thread_map(compared, references, self.threads)))
+
+
+def training_failure(cause: str, pool: Array, excesses: Array) -> AccuracyError:
+    """It names the worst point of the pool."""
+    worst = np.where(np.isfinite(excesses), excesses, -1).argmax()
+    return AccuracyError(
+        f"{cause}: at mu = {spell(pool[worst])} the estimated error is still {excesses[worst]:.2g} "
+        "times the tolerance; raise rtol or atol, or narrow the bounds or the window"
+    )
