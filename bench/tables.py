@@ -202,6 +202,7 @@ def all_tables(results):
         *sizes(results),
         *changes(results),
         *reduced_models(results),
+        *against_peers(results, "Gradients, and reduction from t = 0", "test_gradients_speed"),
         *resolvents(results),
         *contours(results),
         *kernels(results),

@@ -4,57 +4,14 @@ The full solves are at the model's own tolerance. Queries are at random paramete
 same times.
 """
 
-import os
-from operator import itemgetter
-from pathlib import Path
-
 import numpy as np
 import pytest
-import scipy.io
+from families import anemometer, microthruster, stokes, thermal_block
 from timing import CLOCKS, replay
 
 import bromwich as bw
 
 FULL_SOLVES, QUERIES_EACH = 6, 40
-
-
-def model_file(name):
-    if "BROMWICH_MODELS" not in os.environ:
-        pytest.skip("BROMWICH_MODELS is not set")
-    return scipy.io.loadmat(Path(os.environ["BROMWICH_MODELS"]) / name)
-
-
-def cells(name):
-    struct = model_file(name)["sys"][0, 0]
-    return [struct[key].ravel() for key in "ABCE"]
-
-
-def stokes():
-    still, viscous = (bw.gallery.stokes(60, viscosity=value) for value in (0, 1))
-    A = [(1, still.A), (itemgetter(0), viscous.A - still.A)]
-    family = bw.ParametricSystem(A, still.B, still.B.T, E=still.E)
-    return family, [(0.05, 5)], (0.02, 0.2), [1, 0.1], 1e-5
-
-
-def thermal_block():
-    file = model_file("ABCE.mat")
-    A = zip([1, *map(itemgetter, range(4))], (file[f"A{j}"] for j in range(5)), strict=True)
-    family = bw.ParametricSystem(list(A), file["B"], file["C"], E=file["E"])
-    return family, [(0.1, 10)] * 4, (0.1, 1), 1, 1e-4
-
-
-def anemometer():
-    (calm, windy), [B], [C], [E] = cells("anemometer_1p.mat")
-    family = bw.ParametricSystem([(1, calm), (itemgetter(0), windy - calm)], B, C, E=E)
-    return family, [(0, 1)], (0.005, 0.05), 1, 1e-5
-
-
-def microthruster():
-    (*films, conduction), [B], [C], [E] = cells("T2DAL_BCI.mat")
-    A = [(1, conduction), *((itemgetter(j), -film) for j, film in enumerate(films))]
-    return bw.ParametricSystem(A, B, C, E=E), [(1, 1e4)] * 3, (1, 10), 1, 1e-5
-
-
 CASES = {case.__name__: case for case in (stokes, thermal_block, anemometer, microthruster)}
 
 

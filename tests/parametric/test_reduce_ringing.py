@@ -86,7 +86,7 @@ def test_it_is_saved_and_pickled(damped, tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(("beta", "velocity", "rtol"), [(0, False, 1e-3), (3e-4, True, 1e-4)])
 def test_a_beam_that_is_let_go(beta, velocity, rtol):
-    q0, t = 1e-4 * np.sin(np.pi * np.arange(1, N + 1) / (N + 1)), TIMES[10:]
+    q0, t = (1e-4 if beta else 1e-6) * np.sin(np.pi * np.arange(1, N + 1) / (N + 1)), TIMES[10:]
     data = {"x0": np.r_[q0, 0 * q0], "u": 1, "rtol": rtol, "error_on": "outputs"}
     model = bw.reduce(beam(0, beta, velocity), BOUNDS, (0.5, 2), **data)
     for mu in draws(BOUNDS, 5):
@@ -104,10 +104,9 @@ def test_a_line_of_coils_and_capacitors():
     n, t, u = 1500, np.linspace(0, 4, 21), signals.sampled([0, 1, 2], [0, 1, 1])
     difference = n * (sp.eye_array(n) - sp.eye_array(n, k=-1))
     waves = sp.block_array([[None, -difference.T], [difference, None]])
-    masses = [
-        (itemgetter(0), sp.diags_array(np.repeat([1.0, 0], n))),
-        (1, sp.diags_array(np.repeat([0.0, 1], n))),
-    ]
+    capacitors = sp.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=(n, n))
+    masses = [(itemgetter(0), sp.block_diag([capacitors, 0 * capacitors]))]
+    masses.append((1, sp.diags_array(np.repeat([0.0, 1], n))))
     shape = np.r_[np.sin(np.arange(n) * np.pi / n) ** 2, np.zeros(n)]
     family = bw.ParametricSystem(
         [(1, waves), (-0.1, sp.eye_array(2 * n))], shape, shape / n, E=masses

@@ -33,7 +33,7 @@ from bromwich.transient.sources import Source, sources_of
 from bromwich.transient.sums import Sums
 
 # All of these only tune speed and memory: the sums are judged with the errors that were reached.
-_FIRST_MARGIN, _MOST_ROUNDS = 100.0, 3
+_FIRST_MARGIN, _MOST_ROUNDS = 20.0, 3
 _KEPT_ENTRIES, _FEWEST_NODES = 30_000_000, 300
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bromwich._arguments import Array, Sparse
+from bromwich._arguments import EPS, Array, Sparse
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.nodes.gauge import output_gains
 from bromwich.nodes.transforms import Transforms, product
@@ -140,10 +140,11 @@ class PencilForms:
     def _sizes(self, v: Side, w: Side) -> tuple[Array, Array]:
         """As `Values.of` takes them. An error in one solution meets the image of the other."""
         gross = spread = np.zeros(len(self._rates))
+        share = (2 * EPS / (v.transforms.noise + w.transforms.noise))[:, None]
         for stack, x, other in (self._plain, v, w), (self._adjoint, w, v):
             images, tests = x.moduli(stack.matrix), other.moduli()[:, stack.rows]
-            # Each entry of an image is rounded on its own.
+            # Each entry of an image is rounded on its own. That counts here in units of the noise.
             rounded = stack.sums((tests * (stack.moduli @ x.moduli().T).T) ** 2) ** 0.5
-            gross = np.maximum(gross, stack.sums(tests * images) + rounded)
+            gross = np.maximum(gross, stack.sums(tests * images) + share * rounded)
             spread = np.maximum(spread, (stack.sums(images**2) / stack.matrix.shape[1]) ** 0.5)
         return gross, spread
