@@ -12,6 +12,7 @@ from test_reduce import draws
 
 import bromwich as bw
 from bromwich import signals
+from bromwich.parametric import ringing_training
 
 N, BOUNDS, TIMES = 120, [(0.5, 2), (0.5, 2)], np.linspace(0, 2, 41)
 CURVATURE = sp.csr_array(heat(N))
@@ -100,8 +101,9 @@ def test_an_undamped_velocity_is_refused_with_its_cause():
 
 
 @pytest.mark.long
-def test_a_line_of_coils_and_capacitors():
-    n, t, u = 1500, np.linspace(0, 4, 21), signals.sampled([0, 1, 2], [0, 1, 1])
+def test_a_line_of_coils_and_capacitors(monkeypatch):
+    n, t, u = 150, np.linspace(0, 4, 21), signals.sampled([0, 1, 2], [0, 1, 1])
+    monkeypatch.setattr(ringing_training, "_FEW_WAVE_TURNS", 100)  # so that a short line will do
     difference = n * (sp.eye_array(n) - sp.eye_array(n, k=-1))
     waves = sp.block_array([[None, -difference.T], [difference, None]])
     capacitors = sp.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=(n, n))

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from exact import heat
 
 import bromwich as bw
@@ -44,3 +45,15 @@ def test_inputs_do_not_each_get_a_copy_of_the_result():
     finally:
         tracemalloc.stop()
     assert peak < 2.5 * solution.x.nbytes
+
+
+def test_a_graph_whose_factors_fill_in_takes_shared_solves_rather_than_modes():
+    n, rng, t = 900, np.random.default_rng(0), np.linspace(0, 40, 101)
+    links = sp.csc_array(rng.random((n, n)) < 5 / n) + sp.eye_array(n, k=1)
+    A = sp.csc_array(links - sp.diags_array(links.sum(axis=0) + 0.01))
+    b, u = np.eye(n)[0], signals.sine(10)
+    solution = bw.solve(bw.System(A, b), t, u=u, rtol=1e-10)
+    assert solution.stats.seconds["dense"] == 0
+    # The links conserve the total, which then follows a scalar equation.
+    total = bw.solve(bw.System([[-0.01]], [1]), t, u=u, rtol=1e-12).x[0]
+    np.testing.assert_allclose(solution.x.sum(axis=0), total, rtol=1e-8, atol=1e-12)

@@ -33,6 +33,7 @@ _ALWAYS_DENSE = 128
 _ALWAYS_DENSE_IF_FULL = 400
 _MOST_MODAL_WORK = 3e6
 _QUICK_DENSE = 700
+_SHARED_STEPS = (100, 200, 300, 450)
 LARGEST_DENSE = 2000
 _SEARCH_PER_NODE = 2e5  # nanoseconds, like the other costs
 _QUICK_TIME, _PER_TERM, _PER_STATE_ENTRY = 6e10, 3000, 10
@@ -334,6 +335,9 @@ def _dense_limits(problem: Problem, loads: Sequence[Load]) -> Limits:
     shortest, longest = lag_range(loads)
     windows = 1 + np.log10(longest / shortest) if shortest > 0 else 3
     nodes = max(costs.dense() / (costs.direct(1, 1) + _SEARCH_PER_NODE), 200.0 * windows)
+    # Where factors fill in, one shared space serves far more nodes than that.
+    shared = (s for s in _SHARED_STEPS if costs.shared(s, _SEARCH_SHIFTS) < costs.dense())
+    nodes = max(nodes, 4.0 * max(shared, default=0))
     patience = np.inf if problem.gauge.n > _QUICK_DENSE else 0
     return Limits(min(nodes, max(problem.nodes_left, 1)), patience)
 
