@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import scipy.sparse as sp
+import scipy.sparse.linalg
 
 import bromwich as bw
 from bromwich.linalg.cascade import cascade_order
@@ -74,3 +75,15 @@ def test_the_order_follows_a_chain_to_its_end(n):
     shuffle = np.random.default_rng(n).permutation(n)
     M = np.eye(n, k=-1)[np.ix_(shuffle, shuffle)]
     assert shuffle[cascade_order(M)].tolist() == list(range(n))[::-1]
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+@pytest.mark.parametrize(("cars", "damping", "t"), [(1100, 3.5, 390), (475, 1.5, 287)])
+def test_a_wave_in_a_platoon_outlasts_its_eigenvalues(cars, damping, t, method):
+    """Each car follows the one ahead. The modes are below exp(-100), but the wave has grown."""
+    gap = sp.eye_array(cars, k=-1) - sp.eye_array(cars)
+    A = sp.block_array([[None, sp.eye_array(cars)], [gap, damping * gap]], format="csc")
+    x0 = np.eye(2 * cars)[0]
+    exact = scipy.sparse.linalg.expm_multiply(t * A, x0)
+    solution = bw.solve(bw.System(A), t, x0=x0, rtol=1e-4, method=method)
+    assert np.linalg.norm(solution.x[:, 0] - exact) <= 1e-4 * np.linalg.norm(exact)

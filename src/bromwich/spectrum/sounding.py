@@ -34,6 +34,10 @@ _BLUR, _JOLT = 3.0, 5.0
 # A Ritz value is an eigenvalue beyond doubt if its residual and its move are below this share of
 # it. Up to the larger share, it is worth a sounding of its own.
 _SHARP, _STEADY = 1e-3, 0.05
+# Under powers, the log of the norm of a sum of modes is convex, but for how far the modes cancel.
+# If it rises this far above its chord, a wave is passing through a cascade, and outlasts its
+# eigenvalues. That is less than the depth of any search, and more than index three can do.
+_LARGEST_HUMP = 18.0
 
 # These only tune speed, and how much can be cleared.
 _CHECKS = (6, 10, 14, 19, 24, 30, 38, 48)
@@ -43,6 +47,7 @@ _NOISY, _HOPELESS = 1e-9, 1e-3
 # Entries of shift * H above this come from the nilpotent part, which powers of K remove.
 _LOPSIDED = 30.0
 _PURIFYING_POWERS = 4
+_FIRST_RUN, _RUN_SHARE = 8, 4  # passes between two looks at the norm
 
 
 @dataclass(frozen=True)
@@ -198,15 +203,24 @@ class Sounder:
         # Each unit vector's overlap with the draws is standard normal.
         self._filter = Filter(np.log(stable_norm(self._start) / CHANCE))
         self._start /= stable_norm(self._start)
+        self._norms: list[tuple[int, float]] = []  # after so many passes, the log up to a constant
+        self._has_met_hump = False
 
     def favour_growth(self, passes: int) -> None:
-        """Applies the Cayley transform until that has been done `passes` times in all."""
-        run = max(1, 2_000_000 // self._start.size)
-        while (steps := min(run, passes - self._filter.passes)) > 0:
+        """Applies the Cayley transform until that has been done `passes` times in all. It stops for
+        good before it would clear the plane for a transient that has merely gone by."""
+        longest = max(1, 2_000_000 // self._start.size)
+        while not self._has_met_hump and (left := passes - self._filter.passes) > 0:
             checkpoint()
+            before = self._start, self._filter
+            steps = min(left, longest, max(self._filter.passes // _RUN_SHARE, _FIRST_RUN))
             if not self._multiply(2 * self._shift.real, -1, steps):
                 return
             self._filter = replace(self._filter, passes=self._filter.passes + steps)
+            self._norms.append((self._filter.passes, self._filter.log_bar))
+            counts, logs = np.transpose(self._norms)
+            if (logs - np.interp(counts, counts[[0, -1]], logs[[0, -1]])).max() > _LARGEST_HUMP:
+                (self._start, self._filter), self._has_met_hump = before, True
 
     def _multiply(self, scale: float, offset: float, steps: int) -> bool:
         """By ``(scale K + offset I)^steps``, unless that annihilates the vector or overflows."""

@@ -335,10 +335,11 @@ def _dense_limits(problem: Problem, loads: Sequence[Load]) -> Limits:
     shortest, longest = lag_range(loads)
     windows = 1 + np.log10(longest / shortest) if shortest > 0 else 3
     nodes = max(costs.dense() / (costs.direct(1, 1) + _SEARCH_PER_NODE), 200.0 * windows)
+    is_quick = problem.gauge.n <= _QUICK_DENSE
     # Where factors fill in, one shared space serves far more nodes than that.
     shared = (s for s in _SHARED_STEPS if costs.shared(s, _SEARCH_SHIFTS) < costs.dense())
-    nodes = max(nodes, 4.0 * max(shared, default=0))
-    patience = np.inf if problem.gauge.n > _QUICK_DENSE else 0
+    nodes = nodes if is_quick else max(nodes, 4.0 * max(shared, default=0))
+    patience = 0 if is_quick else np.inf
     return Limits(min(nodes, max(problem.nodes_left, 1)), patience)
 
 
