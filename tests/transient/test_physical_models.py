@@ -193,3 +193,17 @@ def test_a_mode_that_only_a_chain_of_entries_makes_fast(method):
     system = bw.System(A, C=np.eye(1, n + 6), E=E)
     solution = bw.solve(system, times, x0=np.eye(1, n + 6)[0], method=method, error_on="outputs")
     assert solution.y[0] == pytest.approx(np.exp([0, -1, -3]), rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["shared", "direct"])
+def test_a_blow_that_only_a_constraint_feels_does_not_spoil_the_start(method):
+    """Two masses are tied by a lever, and struck along the tie. A ramp then pushes the first."""
+    masses, tie, t = np.array([3.0, 0.7]), np.array([1, -2.3]), np.linspace(0, 1, 5)
+    A = np.zeros((5, 5))
+    A[:2, 2:4], A[2:4, 4], A[4, :2] = np.eye(2), tie, tie
+    B = np.c_[np.r_[0, 0, 0.37 * tie, 0], np.eye(5)[2]]
+    system = bw.System(A, B, E=np.diag(np.r_[1, 1, masses, 0]))
+    u = [signals.impulse(), signals.polynomial([0, 1])]
+    x = bw.solve(system, t, u=u, method=method, rtol=1e-3).x
+    assert not x[:, 0].any()
+    assert x[0] == pytest.approx(t**3 / 6 / (masses[0] + masses[1] / 2.3**2), rel=1e-3)

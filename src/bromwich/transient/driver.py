@@ -13,6 +13,7 @@ from bromwich.transient.data import Drive
 from bromwich.transient.effort import Effort
 from bromwich.transient.exponential import exponential_attempt
 from bromwich.transient.forcing import Load
+from bromwich.transient.instant import starts_at_zero
 from bromwich.transient.integration import integrate
 from bromwich.transient.networks import network_attempt
 from bromwich.transient.outcome import Attempt, Outcome
@@ -48,7 +49,14 @@ def solve_to_tolerance(
     loads, start = loads_of(sources(), times), None
     if times[0] == 0 and (start := _start_at_rest(problem, drive, effort)) is not None:
         loads = [part for load in loads if (part := without_first_time(load))]
-    return _pursue(problem, loads, times, effort, outcome, start)
+    outcome = _pursue(problem, loads, times, effort, outcome, start)
+    sums, tolerance = outcome.verdict.sums, problem.tolerance
+    # A zero at t = 0 has no earlier peak that could give its tolerance a scale.
+    if 0 in outcome.missed[:1] and not times[0] and starts_at_zero(sums, tolerance.rtol):
+        zero = routes.with_feedthrough(problem, problem.new_sums(1), times[:1])
+        sums.take(np.arange(1), zero, np.arange(1))
+        outcome.judge(sums)
+    return outcome
 
 
 def attempt_without_loads(

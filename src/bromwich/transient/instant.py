@@ -16,7 +16,7 @@ from bromwich.transient.forcing import Events, Load
 from bromwich.transient.planning import Task
 from bromwich.transient.problem import Workspace
 from bromwich.transient.sums import Sums
-from bromwich.transient.tolerance import certain_sizes
+from bromwich.transient.tolerance import PEAK_SHARE, certain_sizes
 
 # A coefficient this far below the terms that cancel in it is zero, to working precision.
 _CANCELLED = 1e-11
@@ -35,6 +35,14 @@ def add_ode_instants(workspace: Workspace, load: Load, sums: Sums) -> None:
                 )
             jump = workspace.jump(load.vector, sums.gauge, sums.keeps_states)
             sums.add_mixture(events.columns, events.weights[:, :1], jump)
+
+
+def starts_at_zero(sums: Sums, rtol: float) -> bool:
+    """Whether the first state is what rounding leaves of zero, as after a blow that only a
+    multiplier feels. It must also be too small to matter beside the later ones."""
+    sizes, errors = sums.sizes()[:, 0], sums.error[:, 0]
+    later = PEAK_SHARE * rtol * certain_sizes(sizes, errors).max()
+    return bool(sizes[0] + errors[0] <= min(_CANCELLED * sums.gross[0, 0], later))
 
 
 def add_dae_instants(
