@@ -117,3 +117,16 @@ def test_a_line_of_coils_and_capacitors(monkeypatch):
     solution = model.solve(1.3, t)
     assert solution.contours == ()
     assert_within(solution, bw.solve(family.at(1.3), t, u=u, rtol=1e-7).y[0], 1e-4)
+
+
+def test_a_start_in_a_mode_that_all_members_share():
+    eye, zero = sp.eye_array(N), sp.csc_array((N, N))
+    springs = sp.block_array([[zero, zero], [heat(N), zero]])
+    family = bw.ParametricSystem(
+        [(1, sp.block_array([[zero, eye], [zero, zero]])), (itemgetter(0), springs)],
+        C=np.r_[PROBE, 0 * PROBE],
+    )
+    q0 = np.sin(np.pi * np.arange(1, N + 1) / (N + 1))
+    model = bw.reduce(family, [(1, 2)], (0, 2), x0=np.r_[q0, 0 * q0], error_on="outputs")
+    frequency = np.sqrt(-1.5 * (heat(N) @ q0)[0] / q0[0])
+    assert_within(model.solve(1.5, TIMES), q0[85] * np.cos(frequency * TIMES), 1e-5)

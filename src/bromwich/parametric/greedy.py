@@ -232,12 +232,8 @@ class Trainer:
 
         Estimates mostly fall as the basis grows, so the last ones say where to look first.
         """
-        order, trials, done = (
-            np.argsort(-self._last_excess[:points], kind="stable"),
-            self._trials(),
-            0,
-        )
-        largest = 0.0
+        order = np.argsort(-self._last_excess[:points], kind="stable")
+        trials, done, largest = self._trials(), 0, 0.0
         while done < points and largest <= self._target:
             tried = order[done : done + _CANDIDATES]
             self._last_excess[tried] = trials.excesses(

@@ -272,11 +272,8 @@ def _compare(
         )
         (full,) = members.map(partial(best_solution, data, times, options), [mu])
         if on_outputs:
-            errors, estimates, slack = (
-                abs(reduced.y - full.y),
-                reduced.output_error,
-                full.output_error,
-            )
+            errors, estimates = abs(reduced.y - full.y), reduced.output_error
+            slack = full.output_error
         else:
             errors, estimates = row_norms((reduced.x - full.x).T)[None], reduced.error[None]
             slack = full.error

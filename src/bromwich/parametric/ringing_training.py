@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bromwich._arguments import Array
-from bromwich.errors import AccuracyError
+from bromwich.errors import AccuracyError, InputError
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.linalg.scaling import Scaling
 from bromwich.linalg.shifts import Tally
@@ -135,10 +135,11 @@ class RingingTrainer:
             while self._enrich(self._data.x0[None], whole=True):
                 pass
         for j in range(len(self._checkpoints)):
-            if self._enrich(self._solved([j])[0]):
+            self._enrich(self._solved([j])[0])
+            if len(self.subspace.basis):
                 break
         else:
-            raise AccuracyError("x0 and u leave the state at zero")
+            raise InputError("x0 and u leave the state at zero, so there is nothing to reduce")
         for _ in range(_MOST_ROUNDS):
             self._calibrate()
             if (worst := self._worst()) is not None:
