@@ -18,7 +18,7 @@ BLOCKS = {4: thermal_block, 64: chequered_block}
 RTOL, STEP, REDUCED_RTOL = 1e-6, 1e-3, 1e-4
 # Random members besides the corners, the order, and the steps of a snapshot and of a query. Each is
 # the cheapest that was found for its error.
-PODS = {"pyMOR, at the tolerance": (4, 80, 20, 800), "pyMOR, at our error": (14, 110, 20, 1600)}
+PODS = {"pyMOR, at the tolerance": (4, 80, 20, 800), "pyMOR, a digit finer": (14, 110, 20, 1600)}
 
 
 def block_and_mu(parameters):
