@@ -207,3 +207,5 @@ def test_a_blow_that_only_a_constraint_feels_does_not_spoil_the_start(method):
     x = bw.solve(system, t, u=u, method=method, rtol=1e-3).x
     assert not x[:, 0].any()
     assert x[0] == pytest.approx(t**3 / 6 / (masses[0] + masses[1] / 2.3**2), rel=1e-3)
+    with pytest.raises(bw.AccuracyError, match="at t = 0 "):  # a given atol is held to the letter
+        bw.solve(system, t, u=u, method=method, rtol=1e-3, atol=1e-30)

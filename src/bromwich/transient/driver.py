@@ -52,7 +52,8 @@ def solve_to_tolerance(
     outcome = _pursue(problem, loads, times, effort, outcome, start)
     sums, tolerance = outcome.verdict.sums, problem.tolerance
     # A zero at t = 0 has no earlier peak that could give its tolerance a scale.
-    if 0 in outcome.missed[:1] and not times[0] and starts_at_zero(sums, tolerance.rtol):
+    has_no_scale = tolerance.atol is None and not times[0] and 0 in outcome.missed[:1]
+    if has_no_scale and starts_at_zero(sums, tolerance.rtol):
         zero = routes.with_feedthrough(problem, problem.new_sums(1), times[:1])
         sums.take(np.arange(1), zero, np.arange(1))
         outcome.judge(sums)
