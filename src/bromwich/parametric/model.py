@@ -105,7 +105,7 @@ class ReducedModel:
         """The outputs and their derivatives by each parameter, in the small space.
 
         The outputs meet the model's tolerance. The derivatives are those of the model, and have no
-        error estimate: they are mostly a digit or two less accurate.
+        error estimate.
 
         Parameters
         ----------
