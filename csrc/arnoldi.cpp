@@ -5,29 +5,71 @@ namespace {
 
 constexpr Size kBlock = 2048;   // a block of the new vector stays in the first-level cache
 constexpr int kMostPasses = 4;  // each can uncover a new direction that is 16 digits smaller
+constexpr Size kEntriesPerThread = 1'000'000;
+
+// Four vectors at a time, n apart, share each pass over w.
+BROMWICH_WIDE void four_dots(const double* v, Size n, const double* w, Size length, double* dots) {
+  double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+  for (Size i = 0; i < length; ++i) {
+    s0 += v[i] * w[i];
+    s1 += v[n + i] * w[i];
+    s2 += v[2 * n + i] * w[i];
+    s3 += v[3 * n + i] * w[i];
+  }
+  dots[0] = s0, dots[1] = s1, dots[2] = s2, dots[3] = s3;
+}
+
+BROMWICH_WIDE void subtract_four(const double* v, Size n, double* w, Size length, const double* h) {
+  const double h0 = h[0], h1 = h[1], h2 = h[2], h3 = h[3];
+#pragma omp simd
+  for (Size i = 0; i < length; ++i) {
+    w[i] -= (h0 * v[i] + h1 * v[n + i]) + (h2 * v[2 * n + i] + h3 * v[3 * n + i]);
+  }
+}
+
+// dots[j] = v_j^H w
+template <class T>
+void overlaps_with(const T* v, Size count, Size n, const T* w, Size length, T* dots) {
+  Size j = 0;
+  if constexpr (!kIsComplex<T>) {
+    for (; j + 4 <= count; j += 4) four_dots(v + j * n, n, w, length, dots + j);
+  }
+  for (; j < count; ++j) dots[j] = dot(v + j * n, w, length);
+}
+
+// w -= sum of h[j] v_j, from the last vector down: those are still in the cache.
+template <class T>
+void subtract(const T* v, Size count, Size n, T* w, Size length, const T* h) {
+  Size j = count;
+  if constexpr (!kIsComplex<T>) {
+    for (; j >= 4; j -= 4) subtract_four(v + (j - 4) * n, n, w, length, h + j - 4);
+  }
+  while (j-- > 0) add_scaled(-h[j], v + j * n, w, length);
+}
 
 // One pass of classical Gram-Schmidt against `count` vectors. Returns the norm that is left.
 // Overlaps are summed block by block, so the number of threads does not change them.
 template <class T>
 double project_out(const T* vectors, Size count, Size n, T* w, T* h, int workers) {
   const Size blocks = (n + kBlock - 1) / kBlock;
-  workers = static_cast<int>(std::clamp<Size>(n * count / 250'000, 1, workers));
-  auto for_each_piece = [&](const auto& work) {
+  workers = static_cast<int>(std::clamp<Size>(n * count / kEntriesPerThread, 1, workers));
+  auto for_each_piece = [&](bool is_reversed, const auto& work) {
     run_threads(workers, [&](int worker) {
-      for (Size block = blocks * worker / workers; block < blocks * (worker + 1) / workers;
-           ++block) {
-        const Size first = block * kBlock, length = std::min(kBlock, n - first);
-        for (Size j = 0; j < count; ++j) work(block, j, vectors + j * n + first, w + first, length);
+      const Size begin = blocks * worker / workers, end = blocks * (worker + 1) / workers;
+      for (Size k = begin; k < end; ++k) {
+        const Size block = is_reversed ? begin + end - 1 - k : k, first = block * kBlock;
+        work(block, vectors + first, w + first, std::min(kBlock, n - first));
       }
     });
   };
   std::vector<T> overlaps(blocks * count);
-  for_each_piece([&](Size block, Size j, const T* v, T* piece, Size length) {
-    overlaps[block * count + j] = dot(v, piece, length);
+  for_each_piece(false, [&](Size block, const T* v, T* piece, Size length) {
+    overlaps_with(v, count, n, piece, length, &overlaps[block * count]);
   });
   for (Size i = count; i < blocks * count; ++i) overlaps[i % count] += overlaps[i];
-  for_each_piece([&](Size, Size j, const T* v, T* piece, Size length) {
-    add_scaled(-overlaps[j], v, piece, length);
+  for_each_piece(true, [&](Size, const T* v, T* piece, Size length) {
+    subtract(v, count, n, piece, length, overlaps.data());
   });
   for (Size j = 0; j < count; ++j) h[j] += overlaps[j];
   return norm(w, n);
@@ -41,12 +83,13 @@ void rescale(T* x, Size n, double factor) {
 }  // namespace
 
 template <class T>
-double Operator::apply(const T* x, T* y, T* scratch) const {
+double Operator::apply(const T* x, T* y, T* scratch, bool is_frequent) const {
   std::fill_n(scratch, n(), T(0));
   const Matrix& E = factorization->terms().matrices().front();
   adjoint ? E.adjoint_multiply_add(x, scratch) : E.multiply_add(x, scratch);
-  if (refinement) return factorization->refined_solve(scratch, y, adjoint, *refinement).error;
-  factorization->solve(scratch, y, adjoint);
+  const Solve kind = is_frequent && !adjoint ? Solve::kOften : plain_or(adjoint);
+  if (refinement) return factorization->refined_solve(scratch, y, kind, *refinement).error;
+  factorization->solve(scratch, y, kind);
   return 0;
 }
 
@@ -60,7 +103,8 @@ ArnoldiProgress arnoldi(const Operator& op, T* basis, T* columns, Size stride, S
     T* w = basis + (step + 1) * n;
     T* h = columns + step * stride;
     std::fill_n(h, stride, T(0));
-    error = std::max(error, op.apply(basis + step * n, w, reinterpret_cast<T*>(scratch.get())));
+    error = std::max(error, op.apply(basis + step * n, w, reinterpret_cast<T*>(scratch.get()),
+                                     step >= op.repack_after));
 
     // Most of w lies along the last two vectors. Without that part, one full pass rarely cancels
     // enough to need a second.
@@ -92,7 +136,7 @@ double power_steps(const Operator& op, T* vector, double scale, double offset, S
   std::vector<T> image(n), scratch(n);
   double log_growth = 0;
   for (Size step = 0; step < steps; ++step) {
-    op.apply(vector, image.data(), scratch.data());
+    op.apply(vector, image.data(), scratch.data(), steps > op.repack_after);
     for (Size i = 0; i < n; ++i) vector[i] = scale * image[i] + offset * vector[i];
     const double size = norm(vector, n);
     if (size == 0 || size == kInfinity) return std::log(size);

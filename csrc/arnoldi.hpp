@@ -7,16 +7,21 @@
 
 namespace bromwich {
 
+constexpr Size kRepackingSolves = 14;  // take as long as it does to lay the factors out anew
+
 // K, from a factorization whose first term is E. With `adjoint`, that of the adjoint pencil.
 struct Operator {
   const Factorization* factorization;
   std::optional<Refinement> refinement;
   bool adjoint;
+  // From this step on, solves are `kOften`. The count alone decides, so that no result depends on
+  // what else has used the factors.
+  Size repack_after;
 
   Index n() const { return factorization->terms().n(); }
   // y = K x. Returns the relative error of the solve if it was refined, and otherwise zero.
   template <class T>
-  double apply(const T* x, T* y, T* scratch) const;
+  double apply(const T* x, T* y, T* scratch, bool is_frequent) const;
 };
 
 struct ArnoldiProgress {

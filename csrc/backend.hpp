@@ -22,12 +22,21 @@ struct Values {
 
 constexpr Size kLanes = 8;  // right-hand sides that share one pass over the factors
 
+// `kOften` is a plain solve that many more will follow.
+enum class Solve { kPlain, kAdjoint, kOften };
+inline Solve plain_or(bool adjoint) { return adjoint ? Solve::kAdjoint : Solve::kPlain; }
+
 // Threads may solve with one Factor at the same time.
 class Factor {
  public:
   virtual ~Factor() = default;
   // x = M^{-1} b, or with the adjoint. Both have the matrix's scalar type and do not overlap.
   virtual void solve(const double* b, double* x, bool adjoint) const = 0;
+  // The first such solve may lay the factors out anew, for speed.
+  virtual void solve_often(const double* b, double* x) const { solve(b, x, false); }
+  void solve_as(Solve kind, const double* b, double* x) const {
+    kind == Solve::kOften ? solve_often(b, x) : solve(b, x, kind == Solve::kAdjoint);
+  }
   // The same for `width` <= kLanes real columns at once, of arrays whose rows are `stride` apart.
   // False if the backend has no way of its own.
   virtual bool solve_lanes(const double* /*b*/, double* /*x*/, Size /*stride*/,

@@ -11,6 +11,7 @@
 #include "gershgorin.hpp"
 #include "hessenberg.hpp"
 #include "query.hpp"
+#include "sinkhorn.hpp"
 #include "sketch.hpp"
 #include "sweep.hpp"
 
@@ -200,9 +201,10 @@ py::tuple solve(const Factorization& factorization, const In<T>& b, bool adjoint
   {
     const Unlocked unlocked;
     if (refinement) {
-      quality = factorization.refined_solve(b.data(), x.mutable_data(), adjoint, *refinement);
+      quality =
+          factorization.refined_solve(b.data(), x.mutable_data(), plain_or(adjoint), *refinement);
     } else {
-      factorization.solve(b.data(), x.mutable_data(), adjoint);
+      factorization.solve(b.data(), x.mutable_data(), plain_or(adjoint));
     }
   }
   return py::make_tuple(x, quality);
@@ -380,6 +382,20 @@ void bind_matrices(py::module_& module) {
         return y;
       });
 
+  module.def("sinkhorn", [](const Terms& terms, const std::vector<double>& weights,
+                            In<double> start, int most_sweeps, double settled) {
+    require(
+        weights.size() == terms.matrices().size() && start.size() == terms.n() && most_sweeps > 0,
+        "bad sizes");
+    Exact<double> rows(terms.n()), columns(terms.n(), start.data());
+    {
+      const Unlocked unlocked;
+      sinkhorn(terms, weights.data(), most_sweeps, settled, rows.mutable_data(),
+               columns.mutable_data());
+    }
+    return py::make_tuple(rows, columns);
+  });
+
   module.def("sketch_slots", [](Size n) {
     Exact<Index> slots(2 * n);
     sketch_slots(n, slots.mutable_data());
@@ -490,8 +506,11 @@ void bind_solves(py::module_& module) {
 
   py::class_<Operator>(module, "Operator")
       .def(py::init([](const Factorization& factorization, std::optional<Refinement> refinement,
-                       bool adjoint) { return Operator{&factorization, refinement, adjoint}; }),
-           "factorization"_a, "refinement"_a, "adjoint"_a = false, py::keep_alive<1, 2>());
+                       bool adjoint, Size repack_after) {
+             return Operator{&factorization, refinement, adjoint, repack_after};
+           }),
+           "factorization"_a, "refinement"_a, "adjoint"_a = false,
+           "repack_after"_a = kRepackingSolves, py::keep_alive<1, 2>());
 
   py::class_<Sweep>(module, "Sweep")
       .def(py::init<std::shared_ptr<Terms>, std::shared_ptr<Analysis>, int>())

@@ -26,8 +26,11 @@
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && \
     __GNUC__ >= 12
 #define BROMWICH_VECTORIZED __attribute__((target_clones("arch=x86-64-v3", "default")))
+// With a copy for AVX-512 too, which pays where loops are long or of a fixed length.
+#define BROMWICH_WIDE __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #else
 #define BROMWICH_VECTORIZED
+#define BROMWICH_WIDE
 #endif
 
 namespace bromwich {

@@ -65,12 +65,9 @@ class CondensedFactor : public Factor {
   }
 
   void solve(const double* b, double* x, bool adjoint) const override {
-    const Size size = plan_->small->n;
-    const std::unique_ptr<double[]> work(new double[(kIsComplex<T> ? 4 : 2) * size]);
-    T* side = reinterpret_cast<T*>(work.get());
-    const auto way = adjoint ? &CondensedFactor::solve_adjoint : &CondensedFactor::solve_plain;
-    (this->*way)(reinterpret_cast<const T*>(b), reinterpret_cast<T*>(x), side, side + size);
+    solve_whole(plain_or(adjoint), b, x);
   }
+  void solve_often(const double* b, double* x) const override { solve_whole(Solve::kOften, b, x); }
 
   bool refactorize(Values values) override {
     try {
@@ -150,8 +147,17 @@ class CondensedFactor : public Factor {
     return small;
   }
 
+  void solve_whole(Solve kind, const double* b_values, double* x_values) const {
+    const Size size = plan_->small->n;
+    const std::unique_ptr<double[]> work(new double[(kIsComplex<T> ? 4 : 2) * size]);
+    const T* b = reinterpret_cast<const T*>(b_values);
+    T *x = reinterpret_cast<T*>(x_values), *side = reinterpret_cast<T*>(work.get());
+    if (kind == Solve::kAdjoint) return solve_adjoint(b, x, side, side + size);
+    solve_plain(kind, b, x, side, side + size);
+  }
+
   // x = P b + N (R N)^{-1} (b - R P b)
-  void solve_plain(const T* b, T* x, T* side, T* y) const {
+  void solve_plain(Solve kind, const T* b, T* x, T* side, T* y) const {
     const Condensation& plan = *plan_;
     for (Index k = 0; k < plan.small->n; ++k) side[k] = b[plan.kept[k]];
     Index p = 0;
@@ -160,7 +166,7 @@ class CondensedFactor : public Factor {
       const T particular = times(step.inverse_pivot, b[plan.pairs[pair].position]);
       for (; p < step.end; ++p) side[rows_[p]] -= times(coupling_[p], particular);
     }
-    small_->solve(as_doubles(side), as_doubles(y), false);
+    small_->solve_as(kind, as_doubles(side), as_doubles(y));
     for (Index k = 0; k < plan.small->n; ++k) {
       const Index pair = plan.pair_of[k];
       if (pair < 0) {

@@ -80,11 +80,12 @@ double Factorization::backward_error(const T* b, const T* x, const T* residual,
 }
 
 template <class T>
-SolveQuality Factorization::refined_solve(const T* b, T* x, bool adjoint, Refinement refinement,
+SolveQuality Factorization::refined_solve(const T* b, T* x, Solve kind, Refinement refinement,
                                           T* last) const {
   const Index n = terms_->n();
   std::vector<T> residual(n), correction(n);
-  solve(b, x, adjoint);
+  const bool adjoint = kind == Solve::kAdjoint;
+  solve(b, x, kind);
   SolveQuality quality;
   for (int step = 0; step < kMaxCorrections; ++step) {
     if (refinement.extended) {
@@ -92,7 +93,7 @@ SolveQuality Factorization::refined_solve(const T* b, T* x, bool adjoint, Refine
     } else {
       terms_->residual(coefficients_.data(), adjoint, b, x, residual.data());
     }
-    solve(residual.data(), correction.data(), adjoint);
+    solve(residual.data(), correction.data(), kind);
     const double size = weighted_norm(x, n, refinement.units.get());
     const double change = weighted_norm(correction.data(), n, refinement.units.get());
     if (size == kInfinity || change == kInfinity) return {kInfinity, kInfinity, kInfinity};
@@ -112,9 +113,9 @@ SolveQuality Factorization::refined_solve(const T* b, T* x, bool adjoint, Refine
   return quality;
 }
 
-template SolveQuality Factorization::refined_solve(const double*, double*, bool, Refinement,
+template SolveQuality Factorization::refined_solve(const double*, double*, Solve, Refinement,
                                                    double*) const;
-template SolveQuality Factorization::refined_solve(const Complex*, Complex*, bool, Refinement,
+template SolveQuality Factorization::refined_solve(const Complex*, Complex*, Solve, Refinement,
                                                    Complex*) const;
 
 }  // namespace bromwich

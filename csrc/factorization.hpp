@@ -32,9 +32,9 @@ class Factorization {
   void share_among(int workers) { factor_->share_among(workers); }
 
   template <class T>
-  void solve(const T* b, T* x, bool adjoint) const {
+  void solve(const T* b, T* x, Solve kind) const {
     if (kIsComplex<T> != is_complex_) throw std::invalid_argument("wrong scalar type");
-    factor_->solve(as_doubles(b), as_doubles(x), adjoint);
+    factor_->solve_as(kind, as_doubles(b), as_doubles(x));
   }
 
   // For the columns of real arrays in C order.
@@ -42,7 +42,7 @@ class Factorization {
 
   // Iterative refinement. The last correction is written to `last`, if that is given.
   template <class T>
-  SolveQuality refined_solve(const T* b, T* x, bool adjoint, Refinement refinement,
+  SolveQuality refined_solve(const T* b, T* x, Solve kind, Refinement refinement,
                              T* last = nullptr) const;
 
   const Terms& terms() const { return *terms_; }

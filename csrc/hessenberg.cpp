@@ -3,85 +3,116 @@
 namespace bromwich {
 namespace {
 
-// c = a h + b c, on separate real and imaginary parts so that it vectorizes.
-BROMWICH_VECTORIZED void mix(Complex a, const double* h, Complex b, double* re, double* im,
-                             Size length) {
-  const double ar = a.real(), ai = a.imag(), br = b.real(), bi = b.imag();
-#pragma omp simd
-  for (Size i = 0; i < length; ++i) {
-    const double old = re[i];
-    re[i] = ar * h[i] + br * old - bi * im[i];
-    im[i] = ai * h[i] + br * im[i] + bi * old;
-  }
-}
+// One complex number for each of several points, which go through a recurrence together.
+template <Size kCount>
+struct alignas(64) Lanes {
+  double re[kCount], im[kCount];
 
-BROMWICH_VECTORIZED void mix(Complex a, const Complex* h, Complex b, double* re, double* im,
-                             Size length) {
-  const double* parts = as_doubles(h);
-  const double ar = a.real(), ai = a.imag(), br = b.real(), bi = b.imag();
-#pragma omp simd
-  for (Size i = 0; i < length; ++i) {
-    const double old = re[i];
-    re[i] = ar * parts[2 * i] - ai * parts[2 * i + 1] + br * old - bi * im[i];
-    im[i] = ai * parts[2 * i] + ar * parts[2 * i + 1] + br * im[i] + bi * old;
+  [[gnu::always_inline]] Complex operator[](Size lane) const { return {re[lane], im[lane]}; }
+  [[gnu::always_inline]] void set(Size lane, Complex value) {
+    re[lane] = value.real();
+    im[lane] = value.imag();
   }
-}
-
-// The values of one polynomial at several points, which go through the recurrence together.
-constexpr Size kLanes = 8;
-struct Lanes {
-  double re[kLanes], im[kLanes];
 };
 
-// The sum of h[i] p[i].
+constexpr Size kNodes = 8, kPoints = 16;
+using Nodes = Lanes<kNodes>;
+using Points = Lanes<kPoints>;
+
+// Column operations from the right make M G upper triangular, so M^{-1} e_1 = G e_1 / (M G)_11.
+// Only the column that is being `reduced` needs storage. Step k takes own[k] times column k, and
+// carried[k] times the reduced one, for a zero in row k + 1.
 template <class T>
-BROMWICH_VECTORIZED Lanes combine(const T* h, const Lanes* p, Size count) {
-  Lanes sum{};
-  for (Size i = 0; i < count; ++i) {
-#pragma omp simd
-    for (Size l = 0; l < kLanes; ++l) {
-      const Complex term = times(h[i], Complex(p[i].re[l], p[i].im[l]));
-      sum.re[l] += term.real();
-      sum.im[l] += term.imag();
+BROMWICH_WIDE void reduce_columns(Hessenberg<T> H, const Nodes& diagonals, const Nodes& scales,
+                                  Nodes* __restrict reduced, Nodes* __restrict own,
+                                  Nodes* __restrict carried) {
+  for (Size k = H.order - 1; k >= 0; --k) {
+    const T* column = H.column(k);
+    Nodes a{}, b{}, scaled;
+    if (k < H.order - 1) {
+      a = reduced[k + 1];
+      for (Size l = 0; l < kNodes; ++l) b.set(l, -times(scales[l], column[k + 1]));
     }
+#pragma omp simd
+    for (Size l = 0; l < kNodes; ++l) {
+      const double size = rough_abs(a[l]) + rough_abs(b[l]), is_zero = size == 0 ? 1.0 : 0.0;
+      const double inverse = 1 / (size + is_zero);
+      a.re[l] += is_zero;
+      a.set(l, times(inverse, a[l]));
+      b.set(l, times(inverse, b[l]));
+      scaled.set(l, times(a[l], scales[l]));
+    }
+    for (Size i = 0; i <= k; ++i) {
+      const T entry = column[i];
+      Nodes& c = reduced[i];
+#pragma omp simd
+      for (Size l = 0; l < kNodes; ++l) c.set(l, times(scaled[l], entry) + times(b[l], c[l]));
+    }
+    for (Size l = 0; l < kNodes; ++l) reduced[k].set(l, reduced[k][l] + times(a[l], diagonals[l]));
+    own[k] = a;
+    carried[k] = b;
   }
-  return sum;
+}
+
+// Adds |p_k|^2 to each of the sums for as long as it is within its bar. p[0] is given.
+template <class T>
+BROMWICH_WIDE void sum_squares(Hessenberg<T> H, const Points& points, const double* __restrict bars,
+                               Points* __restrict p, double* __restrict sums) {
+  for (Size k = 0; k < H.order; ++k) {
+    // h_{k+1,k} p_{k+1} = point p_k - sum of h_{i,k} p_i
+    const T* column = H.column(k);
+    Points known{};
+    for (Size i = 0; i <= k; ++i) {
+      const T entry = column[i];
+#pragma omp simd
+      for (Size l = 0; l < kPoints; ++l) known.set(l, known[l] + times(entry, p[i][l]));
+    }
+    const double below = std::real(column[k + 1]), inverse = 1 / below;
+    if (!(below > 0)) {  // the space is invariant
+      for (Size l = 0; l < kPoints; ++l) sums[l] += sums[l] <= bars[l] ? kInfinity : 0;
+      return;
+    }
+    std::int64_t open = 0;
+    for (Size l = 0; l < kPoints; ++l) {
+      p[k + 1].set(l, times(inverse, times(points[l], p[k][l]) - known[l]));
+    }
+#pragma omp simd
+    for (Size l = 0; l < kPoints; ++l) {
+      const double re = p[k + 1].re[l], im = p[k + 1].im[l];
+      p[k + 1].re[l] = sums[l] <= bars[l] ? re : 0;
+      p[k + 1].im[l] = sums[l] <= bars[l] ? im : 0;
+    }
+#pragma omp simd reduction(| : open)
+    for (Size l = 0; l < kPoints; ++l) {
+      sums[l] += squared(p[k + 1][l]);
+      open |= sums[l] <= bars[l];
+    }
+    if (!open) return;
+  }
 }
 
 }  // namespace
 
-// Column operations from the right make M G upper triangular, so M^{-1} e_1 = G e_1 / (M G)_11.
-// Only the column that is being reduced needs storage.
 template <class T>
 void shifted_solves(Hessenberg<T> H, const Complex* diagonals, const Complex* scales, Size count,
                     Complex* solutions) {
   const Size m = H.order;
-  std::vector<double> re(m), im(m);
-  std::vector<Complex> own(m), carried(m);
-  for (Size node = 0; node < count; ++node) {
-    std::fill(re.begin(), re.end(), 0.0);
-    std::fill(im.begin(), im.end(), 0.0);
-    for (Size k = m - 1; k >= 0; --k) {
-      // own * column k + carried * reduced column has a zero in row k + 1.
-      Complex a = 1, b = 0;
-      if (k < m - 1) {
-        a = Complex(re[k + 1], im[k + 1]);
-        b = -times(scales[node], H.column(k)[k + 1]);
-        const double size = rough_abs(a) + rough_abs(b);
-        a = size == 0 ? 1 : a * (1 / size);
-        b = size == 0 ? 0 : b * (1 / size);
-      }
-      mix(times(a, scales[node]), H.column(k), b, re.data(), im.data(), k + 1);
-      const Complex shift = times(a, diagonals[node]);
-      re[k] += shift.real();
-      im[k] += shift.imag();
-      own[k] = a;
-      carried[k] = b;
+  std::vector<Nodes> reduced(m), own(m), carried(m);
+  for (Size first = 0; first < count; first += kNodes) {
+    const Size used = std::min(kNodes, count - first);
+    Nodes diagonal{}, scale{};
+    for (Size l = 0; l < used; ++l) {
+      diagonal.set(l, diagonals[first + l]);
+      scale.set(l, scales[first + l]);
     }
-    Complex factor = 1.0 / Complex(re[0], im[0]);
-    for (Size k = 0; k < m; ++k) {
-      solutions[node * m + k] = times(factor, own[k]);
-      factor = times(factor, carried[k]);
+    std::fill(reduced.begin(), reduced.end(), Nodes{});
+    reduce_columns(H, diagonal, scale, reduced.data(), own.data(), carried.data());
+    for (Size l = 0; l < used; ++l) {
+      Complex factor = 1.0 / reduced[0][l];
+      for (Size k = 0; k < m; ++k) {
+        solutions[(first + l) * m + k] = times(factor, own[k][l]);
+        factor = times(factor, carried[k][l]);
+      }
     }
   }
 }
@@ -89,33 +120,18 @@ void shifted_solves(Hessenberg<T> H, const Complex* diagonals, const Complex* sc
 template <class T>
 void polynomial_growth(Hessenberg<T> H, const Complex* points, const double* limits, Size count,
                        double* log_growth) {
-  std::vector<Lanes> p(H.order + 1);
-  for (Size first = 0; first < count; first += kLanes) {
-    const Size used = std::min<Size>(kLanes, count - first);
-    double sums[kLanes], bars[kLanes];
-    for (Size l = 0; l < kLanes; ++l) {
-      p[0].re[l] = sums[l] = 1;
-      p[0].im[l] = 0;
-      bars[l] = l < used ? std::exp(2 * std::min(limits[first + l], 300.0)) : 0;
+  std::vector<Points> p(H.order + 1);
+  std::fill_n(p[0].re, kPoints, 1.0);
+  for (Size first = 0; first < count; first += kPoints) {
+    const Size used = std::min(kPoints, count - first);
+    Points batch{};
+    double sums[kPoints], bars[kPoints] = {};
+    std::fill_n(sums, kPoints, 1.0);
+    for (Size l = 0; l < used; ++l) {
+      batch.set(l, points[first + l]);
+      bars[l] = std::exp(2 * std::min(limits[first + l], 300.0));
     }
-    bool open = true;
-    for (Size k = 0; k < H.order && open; ++k) {
-      // h_{k+1,k} p_{k+1} = point p_k - sum of h_{i,k} p_i
-      const Lanes known = combine(H.column(k), p.data(), k + 1);
-      const double below = std::real(H.column(k)[k + 1]), inverse = 1 / below;
-      open = false;
-      for (Size l = 0; l < kLanes; ++l) {
-        Complex next = 0;
-        if (sums[l] <= bars[l]) {
-          next = times(points[first + l], Complex(p[k].re[l], p[k].im[l]));
-          next = (next - Complex(known.re[l], known.im[l])) * inverse;
-          sums[l] += below > 0 ? squared(next) : kInfinity;
-          open |= sums[l] <= bars[l];
-        }
-        p[k + 1].re[l] = next.real();
-        p[k + 1].im[l] = next.imag();
-      }
-    }
+    sum_squares(H, batch, bars, p.data(), sums);
     for (Size l = 0; l < used; ++l) log_growth[first + l] = std::log(sums[l]) / 2;
   }
 }

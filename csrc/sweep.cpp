@@ -34,7 +34,7 @@ void Sweep::solve(const Complex* nodes, Size node_count, const Complex* sources,
     for (Size source = 0; source < source_count; ++source) {
       const Size slot = node * source_count + source;
       const SolveQuality quality = factorization.refined_solve(
-          sources + source * length, solutions + slot * length, adjoint, refinement,
+          sources + source * length, solutions + slot * length, plain_or(adjoint), refinement,
           corrections ? corrections + slot * length : nullptr);
       errors[slot] = quality.stable() ? quality.error : std::max(quality.error, quality.backward);
       if (pivots == Pivots::kKept && quality.error > kKeptPivotsError) return false;

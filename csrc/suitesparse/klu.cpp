@@ -3,7 +3,7 @@
 #include <mutex>
 #include <string>
 
-#include "../backend.hpp"
+#include "repacked.hpp"
 
 namespace bromwich {
 namespace {
@@ -18,6 +18,8 @@ klu_common default_common() {
 // and no way to ask for more.
 constexpr double kFillAllowance = 6;
 struct TooMuchFill : std::bad_alloc {};
+// Repacking pays up to so many entries, in all and for each unknown.
+constexpr double kMostRepacked = 1e6, kShortColumns = 40;
 
 [[noreturn]] void fail(const klu_common& common) {
   if (common.status == KLU_SINGULAR) throw Breakdown();
@@ -94,7 +96,18 @@ class KluFactor : public Factor {
     if (!solved) fail(common);
   }
 
+  void solve_often(const double* b, double* x) const override {
+    const Repacked* repacked = nullptr;
+    if (entries <= std::min(kMostRepacked, kShortColumns * symbolic_->pattern->n)) {
+      repacked = repacked_.get([&] {
+        return is_complex_ ? as_updates(triangles<Complex>()) : as_updates(triangles<double>());
+      });
+    }
+    repacked ? repacked->solve(b, x) : solve(b, x, false);
+  }
+
   bool refactorize(Values values) override {
+    repacked_.reset();
     klu_common common = default_common();
     return (is_complex_ ? klu_z_refactor : klu_refactor)(symbolic_->starts(), symbolic_->rows(),
                                                          const_cast<double*>(values.data),
@@ -103,9 +116,43 @@ class KluFactor : public Factor {
   }
 
  private:
+  template <class T>
+  Triangles<T> triangles() const {
+    const Index n = symbolic_->pattern->n;
+    Triangles<T> factors{{n, numeric_->lnz},    {n, numeric_->unz},
+                         {n, numeric_->nzoff},  std::vector<Index>(n),
+                         std::vector<Index>(n), std::vector<Index>(symbolic_->handle->nblocks + 1),
+                         std::vector<double>(n)};
+    auto& [L, U, F, rows, columns, blocks, divisors] = factors;
+    klu_common common = default_common();
+    int extracted;
+    if constexpr (kIsComplex<T>) {
+      // KLU hands out the real and the imaginary parts in separate arrays.
+      std::vector<double> parts(2 * static_cast<std::size_t>(entries));
+      double *l = parts.data(), *u = l + L.rows.size(), *f = u + U.rows.size();
+      const Size apart = static_cast<Size>(entries);
+      extracted = klu_z_extract(numeric_, symbolic_->handle, L.starts.data(), L.rows.data(), l,
+                                l + apart, U.starts.data(), U.rows.data(), u, u + apart,
+                                F.starts.data(), F.rows.data(), f, f + apart, rows.data(),
+                                columns.data(), divisors.data(), blocks.data(), &common);
+      for (Columns<T>* M : {&L, &U, &F}) {
+        for (Complex& value : M->values) value = {l[0], l[apart]}, ++l;
+      }
+    } else {
+      extracted = klu_extract(numeric_, symbolic_->handle, L.starts.data(), L.rows.data(),
+                              L.values.data(), U.starts.data(), U.rows.data(), U.values.data(),
+                              F.starts.data(), F.rows.data(), F.values.data(), rows.data(),
+                              columns.data(), divisors.data(), blocks.data(), &common);
+    }
+    if (!extracted) fail(common);
+    for (double& divisor : divisors) divisor = 1 / divisor;
+    return factors;
+  }
+
   std::shared_ptr<const Symbolic> symbolic_;
   bool is_complex_;
   klu_numeric* numeric_;
+  mutable LazilyRepacked repacked_;
 };
 
 class KluAnalysis : public Analysis {

@@ -5,8 +5,8 @@
 #include <mutex>
 #include <string>
 
-#include "../backend.hpp"
 #include "blas_buffer.hpp"
+#include "repacked.hpp"
 
 namespace bromwich {
 namespace {
@@ -15,6 +15,9 @@ using Long = SuiteSparse_long;
 using Control = std::array<double, UMFPACK_CONTROL>;
 using Info = std::array<double, UMFPACK_INFO>;
 using Handle = std::unique_ptr<void, void (*)(void*)>;
+
+// Beyond so many entries, solves wait for memory in any layout.
+constexpr double kMostRepacked = 4e6;
 
 Control default_control() {
   Control control;
@@ -59,10 +62,44 @@ class UmfpackFactor : public Factor {
                                           control.data(), nullptr, indices.get(), workspace.get()));
   }
 
+  void solve_often(const double* b, double* x) const override {
+    const Repacked* repacked = nullptr;
+    if (!is_complex_ && entries <= kMostRepacked) {
+      repacked = repacked_.get([&] { return as_strips(triangles()); });
+    }
+    repacked ? repacked->solve(b, x) : solve(b, x, false);
+  }
+
  private:
+  // L comes by rows.
+  Triangles<double> triangles() const {
+    Long lower, upper, unused, multiplies;
+    check(umfpack_dl_get_lunz(&lower, &upper, &unused, &unused, &unused, numeric_.get()));
+    Triangles<double> factors{{n_, lower}, {n_, upper}, {0, 0}, {}, {}, {}, {}};
+    std::vector<Long> starts(n_ + 1), indices(std::max(lower, upper)), rows(n_), columns(n_);
+    std::vector<double> scales(n_);
+    const auto keep_pattern = [&](Columns<double>& M) {
+      std::copy(starts.begin(), starts.end(), M.starts.begin());
+      std::copy_n(indices.begin(), M.rows.size(), M.rows.begin());
+    };
+    check(umfpack_dl_get_numeric(starts.data(), indices.data(), factors.L.values.data(), nullptr,
+                                 nullptr, nullptr, rows.data(), columns.data(), nullptr,
+                                 &multiplies, scales.data(), numeric_.get()));
+    keep_pattern(factors.L);
+    check(umfpack_dl_get_numeric(nullptr, nullptr, nullptr, starts.data(), indices.data(),
+                                 factors.U.values.data(), nullptr, nullptr, nullptr, nullptr,
+                                 nullptr, numeric_.get()));
+    keep_pattern(factors.U);
+    factors.rows.assign(rows.begin(), rows.end());
+    factors.columns.assign(columns.begin(), columns.end());
+    for (const Long i : rows) factors.row_factors.push_back(multiplies ? scales[i] : 1 / scales[i]);
+    return factors;
+  }
+
   Handle numeric_;
   Long n_;
   bool is_complex_;
+  mutable LazilyRepacked repacked_;
 };
 
 class UmfpackAnalysis : public Analysis {

@@ -71,7 +71,11 @@ class Factorization:
 
 class Operator:
     def __init__(
-        self, factorization: Factorization, refinement: Refinement | None, adjoint: bool = False
+        self,
+        factorization: Factorization,
+        refinement: Refinement | None,
+        adjoint: bool = False,
+        repack_after: int = ...,
     ) -> None: ...
 
 class Sweep:
@@ -95,6 +99,9 @@ def analyse_cholmod(pattern: Pattern, ordering: Ordering | None, /) -> Analysis:
 def band_width(pattern: Pattern, /) -> int: ...
 def analyse_band(pattern: Pattern, /) -> Analysis: ...
 def analyse_with(pattern: Pattern, factorize: Callable[[_Array, bool], Any], /) -> Analysis: ...
+def sinkhorn(
+    terms: Terms, weights: Sequence[float], columns: _Array, most_sweeps: int, settled: float, /
+) -> tuple[_Array, _Array]: ...
 def range_bounds(matrix: Matrix, adjoint: Matrix, masses: _Array, turns: _Array, /) -> _Array: ...
 def arnoldi(
     op: Operator, basis: _Array, columns: _Array, first: int, last: int, workers: int

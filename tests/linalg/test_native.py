@@ -177,3 +177,13 @@ def test_norms_neither_overflow_nor_pass_nan_on():
 
 def test_phi_of_nan_is_nan():
     assert np.isnan(_core.phi(np.array([np.nan + 0j]), 3)).all()
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_sinkhorn_brings_all_sums_to_one(unit):
+    rng = np.random.default_rng(0)
+    A = (rng.random((40, 40)) < 0.3) * 10 ** rng.uniform(-3, 3, 40) * rng.uniform(-1, 1, (40, 1))
+    pencil = Pencil(sp.csc_array(np.eye(40)), sp.csc_array(unit * A))
+    rows, columns = _core.sinkhorn(pencil.native, [5, 1], np.ones(40), 5000, 1 + 1e-12)
+    sizes = rows[:, None] * (5 * np.eye(40) + np.abs(A)) * columns
+    np.testing.assert_allclose([sizes.sum(axis=0), sizes.sum(axis=1)], 1, rtol=1e-9)

@@ -34,19 +34,18 @@ def balancing_units(pencil: Pencil) -> Array | None:
 
     Entries count relative to the diagonal of E, and algebraic unknowns keep their units.
     """
-    n, weights, entries = pencil.n, _weights(pencil), sp.coo_array(pencil.A)
-    i, j = entries.row, entries.col
-    sizes = np.abs(entries.data) * weights[i] * weights[j]
-    before, units = sizes.sum(), np.ones(n)
-    for _ in range(min(_MOST_SWEEPS, 30 + int(_MOST_WORK / len(sizes)))):
-        rows, columns = np.bincount(i, sizes, n), np.bincount(j, sizes, n)
+    n, weights, A = pencil.n, _weights(pencil), pencil.A
+    moduli = np.abs(A.data) * weights[A.indices] * np.repeat(weights, np.diff(A.indptr))
+    sizes = sp.csc_array((moduli, A.indices, A.indptr), A.shape)
+    transposed, units = sizes.T, np.ones(n)
+    for _ in range(min(_MOST_SWEEPS, 30 + int(_MOST_WORK / A.nnz))):
+        rows, columns = sizes @ units / units, transposed @ (1 / units) * units
         ratios = np.divide(rows, columns, out=np.ones(n), where=(rows > 0) & (columns > 0))
         if max(ratios.max(), 1 / ratios.min()) < _EVEN:
             break
-        steps = np.sqrt(np.sqrt(ratios))
-        units *= steps
-        sizes *= steps[j] / steps[i]
-    if not (_LEAST_GAIN * sizes.sum() < before and 1e-140 < units.min() <= units.max() < 1e140):
+        units *= np.sqrt(np.sqrt(ratios))
+    is_smaller = _LEAST_GAIN * (sizes @ units / units).sum() < moduli.sum()
+    if not (is_smaller and 1e-140 < units.min() <= units.max() < 1e140):
         return None
     return np.exp2(np.round(np.log2(units)))
 

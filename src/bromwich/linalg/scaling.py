@@ -1,20 +1,23 @@
 """Row and column scaling of a pencil, for unknowns whose units lie far apart."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
+from bromwich import _core
 from bromwich._arguments import Array, Sparse
 from bromwich.linalg.pencil import Pencil
+from bromwich.parallel import interruptible
 
 # These only decide where scaling is worthwhile: for a column this much lighter than the rows it
 # stands in, or for rows this far apart, unless that would spoil a symmetry.
 _LIGHT_COLUMN = 1e-4
 _WIDE_ROWS = 1e6
 _SWEEPS, _MOST_SWEEPS, _SWEEP_WORK = 20, 200, 2e6
+_SETTLED = 1.2
 _KEPT_SCALINGS = 12
 _scalings: "WeakKeyDictionary[Pencil, dict[float, Scaling]]" = WeakKeyDictionary()
 
@@ -124,11 +127,8 @@ def _sinkhorn(pencil: Pencil, size: float) -> Scaling:
     is_wide = rows.max() > _WIDE_ROWS * rows.min() and not pencil.is_hermitian
     if columns.max() * _LIGHT_COLUMN <= 1 and not is_wide:
         return Scaling()
-    for _ in range(
-        int(np.clip(_SWEEP_WORK / (pencil.layout.pattern.entries + 1), _SWEEPS, _MOST_SWEEPS))
-    ):
-        rows = inverse_sums(columns, False)
-        previous, columns = columns, inverse_sums(rows, True)
-        if (columns / previous).max() < 1.2:
-            break
+    entries = pencil.layout.pattern.entries
+    sweeps = int(np.clip(_SWEEP_WORK / (entries + 1), _SWEEPS, _MOST_SWEEPS))
+    iterate = partial(_core.sinkhorn, pencil.native, [size, 1], columns, sweeps, _SETTLED)
+    rows, columns = interruptible(iterate) if entries > _SWEEP_WORK else iterate()
     return Scaling(np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns))))

@@ -7,6 +7,7 @@ residual lies along the next basis vector. This is the full orthogonalization me
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +32,8 @@ _FIRST_STEPS, _NEGLIGIBLE = 7, 0.01  # tune speed
 
 
 class KrylovSpace:
-    """The space of one source, for up to `capacity` steps."""
+    """The space of one source, for up to `capacity` steps. If it `is_long`, as far as can be told,
+    the factors are laid out for many solves at once."""
 
     def __init__(
         self,
@@ -41,6 +43,7 @@ class KrylovSpace:
         capacity: int,
         precision: Precision,
         adjoint: bool = False,
+        is_long: bool = False,
     ) -> None:
         self._inverse, self._gauge, self._precision = inverse, gauge, precision
         self._adjoint, self.shift = adjoint, inverse.shift
@@ -48,7 +51,8 @@ class KrylovSpace:
         self._refinement = inverse.refinement(*precision)
         native = inverse.factorization.native
         start = native.solve(self._scaling.source(b), adjoint, self._refinement)[0]
-        self.process = Arnoldi(_core.Operator(native, self._refinement, adjoint), start, capacity)
+        operator = partial(_core.Operator, native, self._refinement, adjoint)
+        self.process = Arnoldi(operator(0) if is_long else operator(), start, capacity)
         self._readings = np.empty((0, gauge.width), start.dtype)
         self._terms = np.empty((0, gauge.channels))
         self._spread = gauge.evenly_spread(self._scaling.columns)

@@ -152,5 +152,7 @@ class ShiftInvertArnoldi:
             is_complex = not gauge.is_real or site.shift.imag != 0
             inverse = self.shifts.near(site.shift, site.slack, is_complex=is_complex)
             capacity = min(limit, max(30, int(_BASIS_BYTES / (8 * (1 + is_complex) * gauge.n))))
-            kept[key] = b, KrylovSpace(inverse, b, gauge, capacity, self.precision, request.adjoint)
+            is_long = expected_steps(request) > _FEW_STEPS
+            arguments = capacity, self.precision, request.adjoint, is_long
+            kept[key] = b, KrylovSpace(inverse, b, gauge, *arguments)
         return kept[key][1]

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from bromwich._arguments import EPS, Array, Sparse
 from bromwich.linalg.cascade import cascade_order
+from bromwich.linalg.conjugates import ConjugatePairs
 from bromwich.spectrum.wong import decouple
 
 # These only choose the way: twins judge each. Eigenvectors worse than the first count as parallel.
@@ -53,17 +54,19 @@ def dense_modes(E: Array, A: Array, polish: bool, twin: int) -> Modes:
     J, S[:slow], T[:, :slow] = J[np.ix_(order, order)], S[order], T[:, order]
     rates, vectors = np.linalg.eig(J)
     fast = (N, T[:, slow:], S[slow:], index)
-    inverse = None if polish else _inverse_unless_defective(rates, vectors)
-    if inverse is None and not polish:
-        return Modes(rates + 0j, T[:, :slow], S[:slow], *fast, generator=J)
-    right = T[:, :slow] @ vectors
-    left = np.linalg.solve(vectors, S[:slow]) if inverse is None else inverse @ S[:slow]
-    if polish and slow:
+    if polish:
+        right, left = T[:, :slow] @ vectors, np.linalg.solve(vectors, S[:slow])
+        if not slow:
+            return Modes(rates + 0j, right, left, *fast)
         rates, right, left = _polished(E, A, rates, right, left)
         return Modes(rates.astype(complex), right, left, *fast, precise_rates=rates + 0j)
+    pairs = ConjugatePairs(rates if np.result_type(E, A, J, S, T).kind != "c" else None)
+    if (inverse := _inverse_unless_defective(rates, vectors, pairs)) is None:
+        return Modes(rates + 0j, T[:, :slow], S[:slow], *fast, generator=J)
+    right, left = T[:, :slow] @ pairs.real_columns(vectors), inverse @ S[:slow]
     if twin and slow:
-        rates, right, left = corrected(E, A, rates, right, left)
-    return Modes(rates + 0j, right, left, *fast)
+        rates, right, left = corrected(E, A, rates, right, left, pairs=pairs)
+    return Modes(rates + 0j, pairs.columns(right), pairs.rows(left), *fast)
 
 
 def _decoupled(E: Array, A: Array) -> tuple[Array, Array, Array, Array, int]:
@@ -74,18 +77,20 @@ def _decoupled(E: Array, A: Array) -> tuple[Array, Array, Array, Array, int]:
     return form.S, form.T, form.J, form.N, form.index
 
 
-def _inverse_unless_defective(rates: Array, vectors: Array) -> Array | None:
-    """Units alone can make eigenvectors ill-conditioned, so the eigenvalues must be close too."""
+def _inverse_unless_defective(rates: Array, vectors: Array, pairs: ConjugatePairs) -> Array | None:
+    """In real form. Units alone can make eigenvectors ill-conditioned, so the eigenvalues must be
+    close too."""
     try:
-        inverse = np.linalg.inv(vectors)
+        real = np.linalg.inv(pairs.real_columns(vectors))
     except np.linalg.LinAlgError:
         return None
+    inverse = pairs.rows(real)
     suspects = rates[~(np.abs(inverse).max(axis=1, initial=0.0) < _DEFECTIVE)]
     if len(suspects) < 2:
-        return inverse
+        return real
     close = np.abs(suspects[:, None] - suspects) <= 0.01 * np.abs(suspects)
     parallel = not np.abs(vectors * inverse.T).max() < _DEFECTIVE
-    return None if parallel or close.sum() > len(suspects) else inverse
+    return None if parallel or close.sum() > len(suspects) else real
 
 
 def twin_units(n: int, twin: int) -> Array:
@@ -124,21 +129,28 @@ def _polished(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tu
 
 
 def corrected(
-    E: Array, A: Array, rates: Array, right: Array, left: Array, residual: Array | None = None
+    E: Array,
+    A: Array,
+    rates: Array,
+    right: Array,
+    left: Array,
+    residual: Array | None = None,
+    pairs: ConjugatePairs | None = None,
 ) -> tuple[Array, ...]:
     """One Newton step for all eigenpairs, of one pencil or of a stack of them.
 
-    A `residual` that is given is precise, and so are the new rates then.
+    A `residual` that is given is precise, and so are the new rates then. With `pairs`, the
+    vectors come and go in real form.
     """
-    is_precise = residual is not None
+    is_precise, pairs = residual is not None, pairs or ConjugatePairs()
     if residual is None:
-        residual = A @ right - (E @ right) * rates[..., None, :]
-    coupling = left @ residual
+        residual = A @ right - pairs.real_columns(pairs.columns(E @ right) * rates[..., None, :])
+    coupling = pairs.rows(pairs.columns(left @ residual))
     gaps = rates[..., None, :] - rates[..., :, None]
     # Within a multiple eigenvalue any basis will do; a defective one shows in the large coupling.
     floor = 100 * EPS * np.abs(rates)[..., None, :] + np.finfo(float).tiny
     mixing = coupling / np.where(np.abs(gaps) > floor, gaps, floor) * (1 - np.eye(rates.shape[-1]))
-    right = right + right @ mixing
+    right = right + right @ pairs.real_block(mixing)
     moves = np.diagonal(coupling, axis1=-2, axis2=-1)
     if A.dtype.kind != "c" and E.dtype.kind != "c":
         moves = np.where(rates.imag == 0, moves.real, moves)

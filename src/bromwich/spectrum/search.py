@@ -52,8 +52,7 @@ class Search:
     ) -> None:
         self._survey, self._shifts = survey, shifts
         self._base, self._unit = window_shift(*window), 1 / window[1]
-        at_hand = None if survey.soundings else self._base_inverse()
-        seen = survey.radius(shifts, self._base / SPAN, at_hand)
+        seen = survey.radius(shifts, self._base / SPAN, None if survey.soundings else self._base)
         radius = live_radius(survey, shifts, window, depth, seen)
         if radius > seen:
             require_reach(shifts, radius)

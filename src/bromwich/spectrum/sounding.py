@@ -193,7 +193,7 @@ class Sounder:
         factorization = inverse.factorization
         extended = _NOISY < inverse.noise < _HOPELESS and shifts.is_exact
         refinement = inverse.refinement(_SOLVE_GOAL / 100 if extended else _SOLVE_GOAL, extended)
-        self._operator = _core.Operator(factorization.native, refinement)
+        self._operator = _core.Operator(factorization.native, refinement, repack_after=_CHECKS[0])
         self._noise = max(inverse.noise, 0 if refinement else factorization.probe_quality.first)
         if extended:
             self._noise = _SOLVE_GOAL / 100

@@ -92,23 +92,21 @@ class Survey:
             self.soundings.append(sounding)
         return sounding
 
-    def radius(self, shifts: Shifts, floor: float, at_hand: ShiftInvert | None = None) -> float:
+    def radius(self, shifts: Shifts, floor: float, wanted: float | None = None) -> float:
         """A bound on the moduli of the finite eigenvalues, not pressed below `floor`.
 
-        It leaves out those that only `full_radius` sees. A factorization that is `at_hand` is used
-        if its shift suits.
+        It leaves out those that only `full_radius` sees. If a factorization near the shift
+        `wanted` suits, it is used, and kept for the caller.
         """
         if np.isfinite(self.proved_radius):
             return self.proved_radius
-        return self.searched_radius(shifts, floor, at_hand)
+        return self.searched_radius(shifts, floor, wanted)
 
-    def searched_radius(
-        self, shifts: Shifts, floor: float, at_hand: ShiftInvert | None = None
-    ) -> float:
+    def searched_radius(self, shifts: Shifts, floor: float, wanted: float | None = None) -> float:
         """As `radius`, where a proof may be far from sharp."""
         with self.lock:
             if self._floor > floor and not self._floor < self._radius < np.inf:
-                found = self._find_radius(shifts, floor, at_hand)
+                found = self._find_radius(shifts, floor, wanted)
                 self._radius, self._floor = max(found, SLACK * self._dense_radius), floor
             return min(self._radius, self.proved_radius)
 
@@ -169,10 +167,10 @@ class Survey:
             return 0.0
         return float(np.abs(np.linalg.eigvals(J)).max(initial=0.0))
 
-    def _find_radius(self, shifts: Shifts, floor: float, at_hand: ShiftInvert | None) -> float:
+    def _find_radius(self, shifts: Shifts, floor: float, wanted: float | None) -> float:
         scale = max(min(max(self.entry_scale, self._chained_scale), self.proved_radius), floor)
-        if at_hand is not None and not scale / 2 <= at_hand.shift.real <= 30 * scale:
-            at_hand = None
+        suits = wanted is not None and scale / 2 <= wanted <= 30 * scale
+        at_hand = shifts.near(wanted, wanted / 2) if wanted and suits else None
         top = self._highest_quiet(shifts, scale, at_hand)
         if top is None:
             return scale

@@ -43,7 +43,7 @@ _FEW_TURNS, _FEW_TURNS_ON_STATES, _CHEAP_STRUCTURE = 150, 6000, 20_000
 _QUICK_SEARCH = 4000  # states
 _FEW_NODES, _MANY_NODES = 400, 3000
 SMALL_NETWORK, _MANY_LOADS, _FEW_PRODUCTS = 700, 4, 300
-_THREADED_SIZE = 5000
+_THREADED_SIZE, _THREADED_ENTRIES = 5000, 50_000
 _STRAY = 1e-3  # Gershgorin discs that reach this far right cannot support products
 
 
@@ -345,7 +345,8 @@ def _dense_limits(problem: Problem, loads: Sequence[Load]) -> Limits:
 
 def _may_prefetch(problem: Problem, effort: Effort) -> bool:
     n, system = problem.gauge.n, problem.system
-    if problem.options.workers == 1 or n < _THREADED_SIZE or effort.method == "direct":
+    is_large = n >= _THREADED_SIZE or system.A.nnz >= _THREADED_ENTRIES
+    if problem.options.workers == 1 or not is_large or effort.method == "direct":
         return False
     if problem.workspace.planned_by:  # its factorizations would be of no use
         return False
