@@ -39,6 +39,9 @@ using Complex = std::complex<double>;
 using Index = std::int32_t;
 using Size = std::ptrdiff_t;
 
+// Four doubles at any address.
+using Quad = double __attribute__((vector_size(4 * sizeof(double)), aligned(8), may_alias));
+
 template <class T>
 constexpr bool kIsComplex = std::is_same_v<T, Complex>;
 

@@ -10,6 +10,19 @@ namespace {
 constexpr double kEntriesPerThread = 4e5, kLeastSaving = 0.2;
 constexpr int kMostSplits = 200;
 
+constexpr Index kCacheLine = 8;  // entries
+
+[[gnu::always_inline]] inline const Quad& quad(const double* x) {
+  return *reinterpret_cast<const Quad*>(x);
+}
+
+// Columns are too short for the processor to see where the next reads will be. They lie one after
+// the other, so that is about four columns away.
+[[gnu::always_inline]] inline void fetch(const double* column, Size offset) {
+  const std::uintptr_t address = reinterpret_cast<std::uintptr_t>(column) + offset * sizeof(double);
+  __builtin_prefetch(reinterpret_cast<const void*>(address));
+}
+
 // y = (L D)^{-1} y. Most panels are so small that a BLAS call would cost more than the work. Wide
 // ones go four columns at a time, which keeps more of the memory's bandwidth busy.
 BROMWICH_VECTORIZED void forward(const Panels& L, const double* const* columns, bool is_ldl,
@@ -32,9 +45,16 @@ BROMWICH_VECTORIZED void forward(const Panels& L, const double* const* columns, 
         c[k] = columns[first + j + k] - (j + k);
         p[k] = eliminate(j + k, c[k], j + 4);
       }
-      const Index end = height;
-#pragma omp simd
-      for (Index i = j + 4; i < end; ++i) {
+      Size i = j + 4;
+      for (; i + kCacheLine <= height; i += kCacheLine) {
+        for (Index k = 0; k < 4; ++k) fetch(c[k], i + 4 * Size{height});
+        for (const Size at : {i, i + 4}) {
+          *reinterpret_cast<Quad*>(local + at) -=
+              (p[0] * quad(c[0] + at) + p[1] * quad(c[1] + at)) +
+              (p[2] * quad(c[2] + at) + p[3] * quad(c[3] + at));
+        }
+      }
+      for (; i < height; ++i) {
         local[i] -= (p[0] * c[0][i] + p[1] * c[1][i]) + (p[2] * c[2][i] + p[3] * c[3][i]);
       }
     }
@@ -61,15 +81,20 @@ BROMWICH_VECTORIZED void backward(const Panels& L, const double* const* columns,
     for (; j >= 4; j -= 4) {
       const double* c[4];
       for (Index k = 0; k < 4; ++k) c[k] = columns[first + j - 4 + k] - (j - 4 + k);
-      double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-#pragma omp simd reduction(+ : s0, s1, s2, s3)
-      for (Index i = j; i < height; ++i) {
-        s0 += c[0][i] * local[i];
-        s1 += c[1][i] * local[i];
-        s2 += c[2][i] * local[i];
-        s3 += c[3][i] * local[i];
+      Quad parts[4] = {};
+      Size i = j;
+      for (; i + kCacheLine <= height; i += kCacheLine) {
+        for (Index k = 0; k < 4; ++k) {
+          fetch(c[k], i - 4 * Size{height});
+          parts[k] += quad(c[k] + i) * quad(local + i) + quad(c[k] + i + 4) * quad(local + i + 4);
+        }
       }
-      const double sums[4] = {s0, s1, s2, s3};
+      double sums[4];
+      for (Index k = 0; k < 4; ++k)
+        sums[k] = (parts[k][0] + parts[k][2]) + (parts[k][1] + parts[k][3]);
+      for (; i < height; ++i) {
+        for (Index k = 0; k < 4; ++k) sums[k] += c[k][i] * local[i];
+      }
       for (Index k = 4; k-- > 0;) recover(j - 4 + k, c[k], j, sums[k]);
     }
     while (j-- > 0) recover(j, columns[first + j] - j, height, 0);

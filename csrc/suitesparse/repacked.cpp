@@ -89,8 +89,7 @@ class Updates : public Repacked {
   std::vector<Update<T>> updates_;
 };
 
-constexpr Index kWidth = 4;
-using Quad = double __attribute__((vector_size(kWidth * sizeof(double)), aligned(8), may_alias));
+constexpr Index kWidth = sizeof(Quad) / sizeof(double);
 
 // A triangle in strips of four columns of L, or four rows of U. Neighbours have nearly the same
 // pattern, so a strip is padded to the union, and reads each index once.
