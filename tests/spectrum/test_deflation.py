@@ -88,6 +88,12 @@ def test_a_fast_mode_within_reach_is_right(t, method):
     assert error(mixed(spin(100)), t, rtol=1e-3, method=method) < 1e-3
 
 
+@pytest.mark.parametrize("frequency", 100 + np.arange(1, 7) / 100)
+def test_false_modes_in_noisy_solves_do_not_bar_the_tight_circle(frequency):
+    """Whether a search sees any turns on the last digits of the data."""
+    assert error(mixed(spin(frequency)), 0.01, rtol=1e-3, method="shared") < 1e-3
+
+
 @pytest.mark.parametrize(("frequency", "index"), [(1e7, 3), (1e5, 4)])
 def test_ranks_in_doubt_are_refused(frequency, index):
     with pytest.raises(bw.AccuracyError, match="hides which eigenvalues are finite"):

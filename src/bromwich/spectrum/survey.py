@@ -110,6 +110,12 @@ class Survey:
                 self._radius, self._floor = max(found, SLACK * self._dense_radius), floor
             return min(self._radius, self.proved_radius)
 
+    def tightest_radius(self, shifts: Shifts, floor: float) -> float:
+        """As `searched_radius`, without what noisy solves show where the deflation finds nothing."""
+        with self.lock:
+            seen = self.searched_radius(shifts, floor)
+            return seen if self.deflated is None else min(seen, self.full_radius(shifts, floor))
+
     def full_radius(self, shifts: Shifts, floor: float) -> float:
         """A bound that also holds where rounding drowns the solves; 0 if `radius` has to do."""
         with self.lock:

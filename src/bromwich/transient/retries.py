@@ -144,7 +144,7 @@ def _high_index(effort: Effort, setback: Setback) -> Effort | None:
         return None
     shortest, longest = lag_range(setback.worst or setback.loads)[0], lag_range(setback.loads)[1]
     is_short = not shortest or (
-        shortest * survey_of(system).searched_radius(shifts, 0.3 / longest) < CENTRAL_LAG
+        shortest * survey_of(system).tightest_radius(shifts, 0.3 / longest) < CENTRAL_LAG
     )
     return effort.with_division(central=True) if is_short else None
 
