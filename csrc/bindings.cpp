@@ -10,6 +10,7 @@
 #include "convolution.hpp"
 #include "gershgorin.hpp"
 #include "hessenberg.hpp"
+#include "prescribed.hpp"
 #include "query.hpp"
 #include "sinkhorn.hpp"
 #include "sketch.hpp"
@@ -421,6 +422,10 @@ void bind_backends(py::module_& module) {
   module.def("analyse_with", [](const Pattern& pattern, py::object factorize) {
     return std::shared_ptr<Analysis>(new CallbackAnalysis(pattern, std::move(factorize)));
   });
+  module.def("analyse_prescribed",
+             [](std::shared_ptr<Pattern> pattern, std::shared_ptr<Analysis> rest) {
+               return analyse_prescribed(std::move(pattern), std::move(rest));
+             });
   py::class_<Condensation, std::shared_ptr<Condensation>>(module, "Condensation")
       .def_property_readonly(
           "small",

@@ -7,16 +7,17 @@
 namespace bromwich {
 
 BROMWICH_VECTORIZED double dot(const double* x, const double* y, Size n) {
-  constexpr int kLanes = 16;
-  double lanes[kLanes] = {};
-  Size i = 0;
-  for (; i + kLanes <= n; i += kLanes) {
-    for (int k = 0; k < kLanes; ++k) lanes[k] += x[i + k] * y[i + k];
+  const Quad *a = reinterpret_cast<const Quad*>(x), *b = reinterpret_cast<const Quad*>(y);
+  Quad parts[4] = {};
+  Size q = 0;
+  for (; q + 4 <= n / 4; q += 4) {
+    for (Size k = 0; k < 4; ++k) parts[k] += a[q + k] * b[q + k];
   }
-  double sum = 0;
-  for (; i < n; ++i) sum += x[i] * y[i];
-  for (double lane : lanes) sum += lane;
-  return sum;
+  for (; q < n / 4; ++q) parts[0] += a[q] * b[q];
+  const Quad all = (parts[0] + parts[1]) + (parts[2] + parts[3]);
+  double rest = 0;
+  for (Size i = 4 * q; i < n; ++i) rest += x[i] * y[i];
+  return ((all[0] + all[2]) + (all[1] + all[3])) + rest;
 }
 
 BROMWICH_VECTORIZED Complex dot(const Complex* x, const Complex* y, Size n) {

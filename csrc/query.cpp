@@ -5,20 +5,36 @@
 namespace bromwich {
 namespace {
 
-// The sum of weights[k] * rows[k].
+constexpr Size kBatch = 16;  // nodes or times whose work arrays stay in the cache
+
+// out = weights * rows, for `height` rows of `count` weights.
 template <class T>
-void mix(const Complex* weights, const T* rows, Size count, Size length, Complex* out,
-         std::vector<double>& scratch) {
+void mix(const Complex* weights, const T* rows, Size height, Size count, Size length,
+         Complex* out) {
   if constexpr (kIsComplex<T>) {
-    std::fill_n(out, length, 0.0);
-    add_combination(weights, 1, rows, length, count, out, length);
+    std::fill_n(out, height * length, 0.0);
+    add_product({weights, count}, {rows, length}, {out, length}, height, count, length);
   } else {
-    scratch.assign(2 * length, 0.0);
-    for (Size part = 0; part < 2; ++part) {
-      add_combination(as_doubles(weights) + part, 2, rows, length, count,
-                      scratch.data() + part * length, length);
+    // The real and the imaginary part are a row each.
+    std::vector<double> parts(2 * kBatch * count), sums;
+    for (Size first = 0; first < height; first += kBatch) {
+      const Size batch = std::min(kBatch, height - first);
+      for (Size r = 0; r < batch; ++r) {
+        for (Size k = 0; k < count; ++k) {
+          parts[2 * r * count + k] = weights[(first + r) * count + k].real();
+          parts[(2 * r + 1) * count + k] = weights[(first + r) * count + k].imag();
+        }
+      }
+      sums.assign(2 * batch * length, 0.0);
+      add_product({parts.data(), count}, {rows, length}, {sums.data(), length}, 2 * batch, count,
+                  length);
+      for (Size r = 0; r < batch; ++r) {
+        for (Size i = 0; i < length; ++i) {
+          out[(first + r) * length + i] = {sums[2 * r * length + i],
+                                           sums[(2 * r + 1) * length + i]};
+        }
+      }
     }
-    for (Size i = 0; i < length; ++i) out[i] = {scratch[i], scratch[length + i]};
   }
 }
 
@@ -91,37 +107,42 @@ class Query {
   void measure(Size source, const SmallSolutions<T>& solutions, const T* b) {
     const Size m = solutions.steps, sketch = projection_.sketch, p = channels_ - 1;
     std::vector<T> images((2 * m + 1) * sketch), outputs(m * p);
-    for (Size k = 0; k < m; ++k) {
-      const T* vector = &solutions.basis[k * order_];
-      add_combination(vector, 1, M_.data(), rows_, order_, &images[k * sketch], sketch);
-      add_combination(vector, 1, E_.data(), rows_, order_, &images[(m + k) * sketch], sketch);
-      for (Size i = 0; i < p; ++i) outputs[k * p + i] = output(i, vector);
-    }
+    const Rows<const T> basis{solutions.basis.data(), order_};
+    add_product(basis, {M_.data(), rows_}, {&images[0], sketch}, m, order_, sketch);
+    add_product(basis, {E_.data(), rows_}, {&images[m * sketch], sketch}, m, order_, sketch);
     std::copy_n(b, sketch, &images[2 * m * sketch]);
-    std::vector<Complex> weights(2 * m + 1, -1.0), mixed(std::max(sketch, p));
-    std::vector<double> scratch;
-    for (Size j = 0; j < rule_.count; ++j) {
-      const Complex* coordinates = &solutions.coordinates[j * m];
-      for (Size k = 0; k < m; ++k) {
-        weights[k] = coordinates[k];
-        weights[m + k] = times(offsets_[j], coordinates[k]);
+    for (Size k = 0; k < m; ++k) {
+      for (Size i = 0; i < p; ++i) outputs[k * p + i] = output(i, basis[k]);
+    }
+    std::vector<Complex> weights(kBatch * (2 * m + 1), -1.0), residuals(kBatch * sketch),
+        read(kBatch * p);
+    for (Size first = 0; first < rule_.count; first += kBatch) {
+      const Size batch = std::min(kBatch, rule_.count - first);
+      const Rows<const Complex> coordinates{&solutions.coordinates[first * m], m};
+      for (Size j = 0; j < batch; ++j) {
+        for (Size k = 0; k < m; ++k) {
+          weights[j * (2 * m + 1) + k] = coordinates[j][k];
+          weights[j * (2 * m + 1) + m + k] = times(offsets_[first + j], coordinates[j][k]);
+        }
       }
-      mix(weights.data(), images.data(), 2 * m + 1, sketch, mixed.data(), scratch);
-      result_.residuals[source * rule_.count + j] = norm(mixed.data(), sketch);
-      sizes(0, source)[j] = norm(coordinates, m);
-      mix(coordinates, outputs.data(), m, p, mixed.data(), scratch);
-      for (Size i = 0; i < p; ++i) sizes(1 + i, source)[j] = std::abs(mixed[i]);
-      if (result_.transforms) {
-        mix(coordinates, solutions.basis.data(), m, order_,
-            result_.transforms + (source * rule_.count + j) * order_, scratch);
+      mix(weights.data(), images.data(), batch, 2 * m + 1, sketch, residuals.data());
+      mix(coordinates.data, outputs.data(), batch, m, p, read.data());
+      for (Size j = 0; j < batch; ++j) {
+        result_.residuals[source * rule_.count + first + j] = norm(&residuals[j * sketch], sketch);
+        sizes(0, source)[first + j] = norm(coordinates[j], m);
+        for (Size i = 0; i < p; ++i) sizes(1 + i, source)[first + j] = std::abs(read[j * p + i]);
       }
+    }
+    if (result_.transforms) {
+      mix(solutions.coordinates.data(), basis.data, rule_.count, m, order_,
+          result_.transforms + source * rule_.count * order_);
     }
   }
 
   // A factor f times y is Re(f) y + Im(f) (i y), so that both kinds of rule sum real numbers.
   void sum(Size source, const SmallSolutions<T>& solutions) {
     const Size m = solutions.steps, count = rule_.count, length = m * (1 + kIsComplex<T>);
-    std::vector<T> terms(2 * count * 2 * m), sums(2 * m);
+    std::vector<T> terms(2 * count * 2 * m), sums;
     for (Size j = 0; j < count; ++j) {
       for (Size k = 0; k < m; ++k) {
         const Complex y = solutions.coordinates[j * m + k];
@@ -132,14 +153,16 @@ class Query {
         entry[3 * m] = rule_.signs[j] * entry[2 * m];
       }
     }
-    for (Size t = 0; t < rule_.time_count; ++t) {
-      std::fill(sums.begin(), sums.end(), 0.0);
-      add_combination(as_doubles(rule_.factors + (source * rule_.time_count + t) * count), 1,
-                      as_doubles(terms.data()), 2 * length, 2 * count, as_doubles(sums.data()),
-                      2 * length);
-      const T* basis = solutions.basis.data();
-      add_combination(&sums[0], 1, basis, order_, m, result_.values + t * order_, order_);
-      add_combination(&sums[m], 1, basis, order_, m, &differences_[t * order_], order_);
+    const Rows<const T> basis{solutions.basis.data(), order_};
+    for (Size t = 0; t < rule_.time_count; t += kBatch) {
+      const Size batch = std::min(kBatch, rule_.time_count - t);
+      const Complex* factors = rule_.factors + (source * rule_.time_count + t) * count;
+      sums.assign(batch * 2 * m, 0.0);
+      add_product({as_doubles(factors), 2 * count}, {as_doubles(terms.data()), 2 * length},
+                  {as_doubles(sums.data()), 2 * length}, batch, 2 * count, 2 * length);
+      add_product({&sums[0], 2 * m}, basis, {result_.values + t * order_, order_}, batch, m,
+                  order_);
+      add_product({&sums[m], 2 * m}, basis, {&differences_[t * order_], order_}, batch, m, order_);
     }
   }
 
@@ -234,11 +257,8 @@ bool small_transforms(const T* M, const T* E, const T* b, Size order, const Comp
   const SmallPencil<T> pencil(M, E, order, order);
   if (!pencil.is_solvable()) return false;
   const auto solutions = pencil.solve(b, offsets, count, steps);
-  std::vector<double> scratch;
-  for (Size j = 0; j < count; ++j) {
-    mix(&solutions.coordinates[j * solutions.steps], solutions.basis.data(), solutions.steps, order,
-        transforms + j * order, scratch);
-  }
+  mix(solutions.coordinates.data(), solutions.basis.data(), count, solutions.steps, order,
+      transforms);
   return true;
 }
 

@@ -30,31 +30,6 @@ void eliminate(const T* lu, Size n, Size count, T* x) {
 
 }  // namespace
 
-BROMWICH_VECTORIZED void add_combination(const double* weights, Size step, const double* rows,
-                                         Size stride, Size count, double* out, Size length) {
-  Size k = 0;
-  for (; k + 4 <= count; k += 4) {
-    const double *w = weights + k * step, *row = rows + k * stride;
-    const double a = w[0], b = w[step], c = w[2 * step], d = w[3 * step];
-    if (a == 0 && b == 0 && c == 0 && d == 0) continue;
-#pragma omp simd
-    for (Size i = 0; i < length; ++i) {
-      out[i] +=
-          (a * row[i] + b * row[stride + i]) + (c * row[2 * stride + i] + d * row[3 * stride + i]);
-    }
-  }
-  for (; k < count; ++k) {
-    const double a = weights[k * step];
-#pragma omp simd
-    for (Size i = 0; i < length; ++i) out[i] += a * rows[k * stride + i];
-  }
-}
-
-void add_combination(const Complex* weights, Size step, const Complex* rows, Size stride,
-                     Size count, Complex* out, Size length) {
-  for (Size k = 0; k < count; ++k) add_scaled(weights[k * step], rows + k * stride, out, length);
-}
-
 // Left-looking LU with partial pivoting.
 template <class T>
 SmallPencil<T>::SmallPencil(const T* M, const T* E, Size stride, Size order)

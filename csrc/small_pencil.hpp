@@ -1,15 +1,9 @@
 // (M + offset E) c = b for a small dense pencil and many offsets: one LU, and Arnoldi on M^{-1} E.
 #pragma once
 
-#include "common.hpp"
+#include "products.hpp"
 
 namespace bromwich {
-
-// out += sum of weights[k] * rows[k], where rows lie `stride` apart and weights `step` apart.
-void add_combination(const double* weights, Size step, const double* rows, Size stride, Size count,
-                     double* out, Size length);
-void add_combination(const Complex* weights, Size step, const Complex* rows, Size stride,
-                     Size count, Complex* out, Size length);
 
 // The solution for offset j is the combination of the rows of `basis` with coordinates[j, :].
 template <class T>

@@ -1,6 +1,7 @@
 """The one interface to sparse LU: analyse once, factorize at a point, solve."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from bromwich import _core
 from bromwich._arguments import EPS, Array, Sparse
 from bromwich.errors import SingularPencilError
 from bromwich.linalg.backends import HAS_SUITESPARSE, Layout
+from bromwich.linalg.boundary import without_boundary_columns
 from bromwich.linalg.iterative import IterativeInverse, has_multigrid, multigrid_inverse
 from bromwich.models.system import Fact, System
 from bromwich.parallel import allowed_threads, checkpoint
@@ -103,6 +105,20 @@ class Pencil(Combination):
         super().__init__((E, A), backend, layout)
         self.E, self.A = E, A
 
+    @property
+    def uncoupled(self) -> "Pencil":
+        """A pencil with the same eigenvalues, in which rows with only a diagonal have such columns.
+
+        Finite element codes often impose a boundary value by its row alone, which spoils symmetry.
+        """
+        return self._uncoupled or self
+
+    @cached_property
+    def _uncoupled(self) -> "Pencil | None":
+        if self.is_hermitian or (terms := without_boundary_columns(self.E, self.A)) is None:
+            return None
+        return Pencil(*terms, layout=self.layout)
+
     def factorize(
         self, z: complex, *, force_complex: bool = False, accuracy: float = EPS
     ) -> "Factorization":
@@ -111,13 +127,15 @@ class Pencil(Combination):
         Beyond the reach of one, multigrid may stand in for it, and solve to that `accuracy`.
         """
         if not force_complex and self._may_be_definite(z):
-            if (inverse := self._multigrid(z.real)) is not None:
+            if not self.is_hermitian:
+                with suppress(Breakdown):
+                    return BoundaryCholesky(self, (z, -1), "cholmod", is_complex=False)
+            elif (inverse := self._multigrid(z.real)) is not None:
                 iterative = IterativeFactorization(self, (z, -1), inverse, accuracy)
                 if not iterative.is_singular():
                     return iterative
                 self.layout.require_room("multigrid does not converge on it")
-            definite = self.cholesky((z, -1))
-            if definite is not None:
+            if self.is_hermitian and (definite := self.cholesky((z, -1))) is not None:
                 return definite
         return self.factorize_sum((z, -1), force_complex=force_complex)
 
@@ -141,9 +159,9 @@ class Pencil(Combination):
         if not HAS_SUITESPARSE or self.requested_backend != "auto" or self.needs_complex((z,)):
             return False
         entries, flops = self.layout.predicted_cost()
-        if flops < 10 * entries or not self.is_hermitian:
+        if flops < 10 * entries or not self.uncoupled.is_hermitian:
             return False
-        masses, diagonal = self.E.diagonal(), self.A.diagonal()
+        masses, diagonal = (term.diagonal() for term in self.uncoupled.terms)
         return bool(((z.real * masses > diagonal) | ((masses == 0) & (diagonal == 0))).all())
 
     def require_regular(self, scale: float) -> None:
@@ -181,10 +199,13 @@ class Factorization:
         """Whether it is symmetric, with no pivots off the diagonal."""
         return self.backend in ("cholmod", "cg", "amg")
 
+    def _analysis(self) -> _core.Analysis:
+        return self.source.layout.analysis(self.backend)
+
     def _factorize(self) -> _core.Factorization:
         if self.source.layout.pattern.entries == 0:
             raise Breakdown("the matrix is zero")
-        analysis = self.source.layout.analysis(self.backend)
+        analysis = self._analysis()
         arguments = self.source.native, analysis, self.coefficients, self.is_complex, self._strict
         return self.source.layout.factorizing(
             partial(_core.Factorization, *arguments, allowed_threads()),
@@ -248,6 +269,13 @@ class Factorization:
     def is_singular(self) -> bool:
         """Whether rounding alone decides the solutions."""
         return not self.probe_quality.error < _NO_DIGITS
+
+
+class BoundaryCholesky(Factorization):
+    """Of a real matrix that is symmetric but for the columns of prescribed unknowns."""
+
+    def _analysis(self) -> _core.Analysis:
+        return _core.analyse_prescribed(self.source.layout.pattern, super()._analysis())
 
 
 class IterativeFactorization(Factorization):

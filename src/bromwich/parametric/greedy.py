@@ -13,7 +13,7 @@ from bromwich.contours.rules import joined
 from bromwich.errors import AccuracyError, InputError
 from bromwich.parametric.balancing import Balanced
 from bromwich.parametric.box import Box, Landmarks
-from bromwich.parametric.coefficients import spell
+from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.cover import Cover, affordable_visits, misfit
 from bromwich.parametric.excitation import Excitation
 from bromwich.parametric.gains import Comparison, shown_on_outputs, shown_on_states
@@ -82,6 +82,7 @@ class Trainer:
         self._horizon, self._steps = np.inf, 1
         self._target = _TARGET_ON_OUTPUTS if self._on_outputs else _TARGET
         self._quick: Effort | None = None
+        self._is_shortened = False
         lags = excitation.lag_window(window)
         self.cover = Cover(members, landmarks.values, lags, _MOST_NODES, deeper)
         terms = members.family._terms
@@ -153,12 +154,16 @@ class Trainer:
             for mus in _batches(self._checkpoints[1 : -_SPOT_CHECKS // 2]):
                 if (snapshots := self._snapshots(mus)) is None:
                     break
-                vectors = np.concatenate([snapshot.vectors for snapshot in snapshots])
+                weakest = _SOWN / np.sqrt(len(snapshots))  # below it, all together give nothing
+                vectors = np.concatenate(
+                    [snapshot.vectors_above(weakest) for snapshot in snapshots]
+                )
                 room = (_LARGEST_ORDER - len(self.subspace.basis)) // 2
                 self.subspace.enrich(vectors, _SOWN, room)
                 advance(len(mus))
             else:
                 self._gains_hold()
+                self._choose_steps(self._factors[: len(self._checkpoints)][-4:], 0)
                 return
 
     def _train(
@@ -195,7 +200,7 @@ class Trainer:
 
     def _sort_basis(self, points: int) -> None:
         """Sorts the basis by use at the first points, and finds a part that serves most."""
-        self.subspace.rotate(self._trials().mixtures_by_use(self._factors[:points]))
+        self.subspace.rotate(self._trials().mixtures_by_use(self._factors[:points], self._steps))
         typical = self._factors[min(len(self._checkpoints), points - 1) : points]
         trials, misses = self._trials(), int(_QUICK_MISSES * len(typical))
 
@@ -208,12 +213,13 @@ class Trainer:
 
     def _shorten_basis(self, points: int) -> None:
         """Sorts it likewise, and drops what the hardest of those points do not need."""
-        self.subspace.rotate(self._trials().mixtures_by_use(self._factors[:points:2]))
+        steps = self.surrogate.quick.steps
+        self.subspace.rotate(self._trials().mixtures_by_use(self._factors[:points:2], steps))
         hardest = np.argsort(-self._last_excess[:points])[: _CANDIDATES // 2]
         members, references = [self._factors[j] for j in hardest], self._references[::-3]
 
         def serves(order: int) -> bool:
-            effort = Effort(order, self._steps)
+            effort = Effort(order, steps)
             gains = self._shown_on_outputs(references, effort)
             trials = replace(self._trials(), surrogate=replace(self.surrogate, gains=gains))
             return trials.serves(members, effort, _SHORTENED * self._target)
@@ -223,9 +229,15 @@ class Trainer:
         order = orders[bisect_left(orders, True, hi=len(orders) - 1, key=serves)]
         self.subspace.rotate(np.eye(order, whole))
         self._calibrate(len(self._references))
-        steps = self._trials().fewest_steps(members[:4], order, _SHORTENED * self._target)
-        self._quick = Effort(order, int(1.15 * steps) + 2)
+        self._choose_steps(members[:4], _SHORTENED * self._target)
+        self._is_shortened = True
         logger.debug("shortened to %s", self._quick)
+
+    def _choose_steps(self, members: list[Factors], level: float) -> None:
+        """Those of the quick effort on outputs, for which the gains are then calibrated."""
+        steps = self._trials().enough_steps(members, level)
+        self._quick = Effort(len(self.subspace.basis), min(int(1.15 * steps) + 2, self._steps))
+        self._calibrate(len(self._references))
 
     def _worst(self, points: int, batch: int) -> Array:
         """Some of the worst among the first points; none only if all are on target.
@@ -253,8 +265,11 @@ class Trainer:
         if snapshots is None:
             return
         self._calibrate(len(snapshots))
-        most = _TOP_UP if self._on_outputs and self._quick else None
+        most = _TOP_UP if self._is_shortened else None
         strength = max(self.subspace.enrich(snapshot.vectors, most=most) for snapshot in snapshots)
+        if self._is_shortened:  # or else the last check would send the whole pool round again
+            shown = self._shown_on_outputs(self._references, self.surrogate.quick)
+            self._gains = np.maximum(self._gains, shown)
         if strength < 1e-3:  # what is new may be the snapshots' own error
             self._accuracy = max(self._accuracy / 30, 1e-16)
         if len(self.subspace.basis) > _LARGEST_ORDER:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bromwich._arguments import EPS, Array
 from bromwich.errors import AccuracyError
+from bromwich.linalg.arnoldi import row_norms
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.scaling import Scaling
 from bromwich.linalg.shifts import Shifts
@@ -45,6 +46,9 @@ class Snapshot:
     importance: Array
     vectors: Array
     steps: int  # of all its Krylov spaces for one source
+
+    def vectors_above(self, strength: float) -> Array:
+        return self.vectors[row_norms(self.vectors) > strength]
 
 
 @dataclass(frozen=True)

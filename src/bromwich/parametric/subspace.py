@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bromwich._arguments import Array
+from bromwich.linalg.arnoldi import row_norms
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.scaling import Scaling
 from bromwich.linalg.shifts import Shifts
@@ -17,6 +18,7 @@ _SKETCH_ROWS = 64
 # One enrichment takes the directions down to this share of its strongest.
 _SHARE = 0.02
 _NOISE, _GRAM = 1e-13, 1e-6  # below the second share, a Gram matrix leaves no digits
+_BLOCK_ENTRIES = 500_000  # tunes speed
 
 
 def sketch_of(n: int) -> Array:
@@ -119,14 +121,16 @@ def new_directions(
     basis: Array, vectors: Array, weakest: float | None = None
 ) -> tuple[Array, float]:
     """Orthonormal rows for the most of the vectors that is outside the basis, and its size."""
-    scale = np.abs(vectors).max(initial=0.0)
-    if scale == 0:
+    norms = row_norms(vectors)
+    if not (scale := norms.max(initial=0.0)):
         return basis[:0], 0.0
-    rest = _outside(basis, _outside(basis, vectors / scale))
+    rest = vectors / scale
+    for block in np.array_split(rest, 1 + rest.size // _BLOCK_ENTRIES):
+        block[:] = _outside(basis, _outside(basis, block))
     squares, mixtures = np.linalg.eigh(rest @ rest.conj().T)
     strengths, mixtures = np.sqrt(squares.clip(0))[::-1], mixtures[:, ::-1]
     floor = _SHARE * strengths[0] if weakest is None else max(weakest / scale, _GRAM * strengths[0])
-    floor = max(floor, _NOISE * np.linalg.norm(vectors / scale))
+    floor = max(floor, _NOISE * np.linalg.norm(norms / scale))
     count = min(np.count_nonzero(strengths > floor), basis.shape[1] - len(basis))
     new = (mixtures[:, :count] / strengths[:count]).conj().T @ rest
     return np.linalg.qr(_outside(basis, new).T)[0].T, float(scale * strengths[0])

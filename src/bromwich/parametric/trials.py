@@ -18,6 +18,7 @@ from bromwich.parametric.snapshots import Snapshot
 from bromwich.parametric.surrogate import Effort, Surrogate
 
 _THREADED_ORDER = 80  # below this, threads would only contend for the GIL
+_CONVERGED = 1.05
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,13 @@ class Trials:
 
         return thread_map(least, members, self.threads)
 
-    def mixtures_by_use(self, members: Sequence[Factors]) -> Array:
+    def mixtures_by_use(self, members: Sequence[Factors], steps: int) -> Array:
         """Orthonormal combinations of the basis, first those that the members use most."""
+        effort = self.surrogate.full._replace(steps=steps)
         surrogate, is_real = self.surrogate, self.quadrature.rule.contour.symmetric
 
         def gram(factors: Factors) -> Array | float:
-            answer = surrogate.answer(factors, self.quadrature, surrogate.full, transforms=True)
+            answer = surrogate.answer(factors, self.quadrature, effort, transforms=True)
             if answer is None:
                 return 0.0
             importance = self.quadrature.importance(answer.tolerances, self.watched)
@@ -84,6 +86,21 @@ class Trials:
             return self.serves(members, Effort(order, steps), level, misses)
 
         return bisect_left(range(min(self.surrogate.full.steps, order)), True, 1, key=serves)
+
+    def enough_steps(self, members: Sequence[Factors], level: float) -> int:
+        """After which the members are within the `level`, or as near to it as all steps come."""
+        order, most = self.surrogate.full
+
+        def enough(factors: Factors) -> int:
+            goal = max(level, _CONVERGED * self.excess(factors, self.surrogate.full))
+            return bisect_left(
+                range(min(most, order)),
+                True,
+                1,
+                key=lambda steps: self.excess(factors, Effort(order, steps)) <= goal,
+            )
+
+        return max(thread_map(enough, members, self.threads))
 
     def comparisons(
         self, references: Sequence[tuple[Factors, Snapshot]], sketches: Array, effort: Effort

@@ -9,9 +9,8 @@ import threading
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from bromwich._arguments import Array, as_sparse
+from bromwich._arguments import Array
 from bromwich.linalg.backends import HAS_SUITESPARSE
 from bromwich.linalg.mass import definite_mass
 from bromwich.linalg.pencil import Combination, Pencil, pencil_of
@@ -131,7 +130,7 @@ def numerical_range(system: System) -> Bounds | None:
         pencil, masses = Pencil(-E, -A, layout=pencil.layout), -masses
     algebraic = np.diff(E.indptr) == 0
     if (algebraic.any() or E.nnz > len(masses)) and not pencil.is_hermitian:
-        pencil = _with_boundary_values_uncoupled(pencil)
+        pencil = pencil.uncoupled
         E, algebraic = pencil.E, np.diff(pencil.E.indptr) == 0
     if algebraic.all() or not ((masses.real > 0) | algebraic).all():
         return None
@@ -141,25 +140,6 @@ def numerical_range(system: System) -> Bounds | None:
         if not (is_symmetric and is_semidefinite(pencil.E)):
             return None
     return NumericalRange(_without_constraints(pencil, algebraic))
-
-
-def _with_boundary_values_uncoupled(pencil: Pencil) -> Pencil:
-    """A pencil with the same eigenvalues, in which rows with only a diagonal have such columns.
-
-    Finite element codes often impose a boundary value by its row alone, which spoils symmetry.
-    """
-    others = sum(
-        np.bincount(M.indices, minlength=pencil.n) - (M.diagonal() != 0) for M in pencil.terms
-    )
-    alone = np.equal(others, 0)
-    if not alone.any():
-        return pencil
-    masses, diagonal = pencil.E.diagonal(), pencil.A.diagonal()
-    diagonal = np.where(masses == 0, -np.abs(diagonal), diagonal)  # the sign of 0 = a x is free
-    kept = sp.diags_array(1.0 - alone)
-    pairs = zip(pencil.terms, (masses, diagonal), strict=True)
-    E, A = (as_sparse("A", M @ kept + sp.diags_array(d * alone)) for M, d in pairs)
-    return Pencil(E, A)
 
 
 def _without_constraints(pencil: Pencil, algebraic: Array) -> Pencil:

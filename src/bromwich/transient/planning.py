@@ -213,14 +213,11 @@ class Planner:
         survey = survey_of(self._system)
         if division.central:
             self._proved, floor = False, floor / 1000
-            seen = max(survey.searched_radius(self._shifts, floor), floor)
+            seen = max(survey.tightest_radius(self._shifts, floor), floor)
         else:
             self._proved &= bool(np.isfinite(survey.proved_radius))
             seen = max(survey.radius(self._shifts, floor), floor)
-        full = survey.full_radius(self._shifts, floor)
-        if division.central and full:  # noisy solves also show eigenvalues where there are none
-            seen = min(seen, max(full, floor))
-        return seen, max(seen, full)
+        return seen, max(seen, survey.full_radius(self._shifts, floor))
 
     def _place(self, loads: Sequence[Load], window: Window, demand: Demand) -> list[_Placed]:
         """A contour for the window, or for its two halves if they need far fewer nodes."""
@@ -270,7 +267,7 @@ class Planner:
         sites = [Site(shift, shift / 2) for shift in shifts]
         are_few = len(loads) <= loads_kept_together(self._shifts.pencil.n)
         is_worthwhile = len(windows) > 1 and are_few and division.ratio > 3
-        if not is_worthwhile or not self._shifts.pencil.is_hermitian:
+        if not is_worthwhile or not self._shifts.pencil.uncoupled.is_hermitian:
             return sites
         ratio = windows[0].last / windows[-1].first
         runs = min(int(np.ceil(np.log(ratio) / np.log(_COMMON_RATIO))), len(windows))

@@ -1,0 +1,99 @@
+#include "products.hpp"
+
+namespace bromwich {
+namespace {
+
+constexpr Size kTogether = 4;  // rows of the result that share each pass over the factor
+
+struct Term {
+  const double* row;
+  double weights[kTogether];
+};
+
+// Sums so many quads of each row in registers.
+template <Size kQuads>
+[[gnu::always_inline]] inline void add_tile(const Term* terms, Size count, Rows<double> out,
+                                            Size height, Size first) {
+  Quad sums[kTogether][kQuads] = {};
+  for (const Term* term = terms; term < terms + count; ++term) {
+    const Quad* entries = reinterpret_cast<const Quad*>(term->row + first);
+    for (Size r = 0; r < kTogether; ++r) {
+      for (Size q = 0; q < kQuads; ++q) sums[r][q] += term->weights[r] * entries[q];
+    }
+  }
+  for (Size r = 0; r < kTogether; ++r) {
+    for (Size q = 0; q < kQuads && r < height; ++q) {
+      reinterpret_cast<Quad*>(out[r] + first)[q] += sums[r][q];
+    }
+  }
+}
+
+BROMWICH_VECTORIZED void add_terms(const Term* terms, Size count, Rows<double> out, Size height,
+                                   Size length) {
+  Size i = 0;
+  for (; i + 12 <= length; i += 12) add_tile<3>(terms, count, out, height, i);
+  for (; i + 4 <= length; i += 4) add_tile<1>(terms, count, out, height, i);
+  for (; i < length; ++i) {
+    Quad sums = {};
+    for (const Term* term = terms; term < terms + count; ++term) {
+      sums += term->row[i] * *reinterpret_cast<const Quad*>(term->weights);
+    }
+    for (Size r = 0; r < height; ++r) out[r][i] += sums[r];
+  }
+}
+
+}  // namespace
+
+BROMWICH_WIDE void add_combination(const double* weights, Size step, const double* rows,
+                                   Size stride, Size count, double* out, Size length) {
+  Size k = 0;
+  for (; k + 4 <= count; k += 4) {
+    const double *w = weights + k * step, *row = rows + k * stride;
+    const double a = w[0], b = w[step], c = w[2 * step], d = w[3 * step];
+    if (a == 0 && b == 0 && c == 0 && d == 0) continue;
+#pragma omp simd
+    for (Size i = 0; i < length; ++i) {
+      out[i] +=
+          (a * row[i] + b * row[stride + i]) + (c * row[2 * stride + i] + d * row[3 * stride + i]);
+    }
+  }
+  for (; k < count; ++k) {
+    const double a = weights[k * step];
+#pragma omp simd
+    for (Size i = 0; i < length; ++i) out[i] += a * rows[k * stride + i];
+  }
+}
+
+void add_combination(const Complex* weights, Size step, const Complex* rows, Size stride,
+                     Size count, Complex* out, Size length) {
+  for (Size k = 0; k < count; ++k) add_scaled(weights[k * step], rows + k * stride, out, length);
+}
+
+void add_product(Rows<const double> weights, Rows<const double> rows, Rows<double> out, Size height,
+                 Size count, Size length) {
+  std::vector<Term> terms(count);
+  for (Size first = 0; first < height; first += kTogether) {
+    const Size together = std::min(kTogether, height - first);
+    Size used = 0;
+    for (Size k = 0; k < count; ++k) {
+      Term& term = terms[used];
+      bool is_zero = true;  // as the weights of far nodes are at late times
+      term.row = rows[k];
+      for (Size r = 0; r < kTogether; ++r) {
+        term.weights[r] = r < together ? weights[first + r][k] : 0;
+        is_zero &= term.weights[r] == 0;
+      }
+      used += !is_zero;
+    }
+    add_terms(terms.data(), used, {out[first], out.stride}, together, length);
+  }
+}
+
+void add_product(Rows<const Complex> weights, Rows<const Complex> rows, Rows<Complex> out,
+                 Size height, Size count, Size length) {
+  for (Size r = 0; r < height; ++r) {
+    add_combination(weights[r], 1, rows.data, rows.stride, count, out[r], length);
+  }
+}
+
+}  // namespace bromwich
