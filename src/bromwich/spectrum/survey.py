@@ -111,7 +111,7 @@ class Survey:
             return min(self._radius, self.proved_radius)
 
     def tightest_radius(self, shifts: Shifts, floor: float) -> float:
-        """As `searched_radius`, without what noisy solves show where the deflation finds nothing."""
+        """As `searched_radius`, without what noisy solves show and the deflation does not."""
         with self.lock:
             seen = self.searched_radius(shifts, floor)
             return seen if self.deflated is None else min(seen, self.full_radius(shifts, floor))
