@@ -43,7 +43,8 @@ def find_suitesparse() -> dict[str, list]:
 
 def core_extension() -> Pybind11Extension:
     suitesparse = find_suitesparse()
-    sources = Path("csrc").glob("**/*.cpp" if suitesparse else "*.cpp")
+    paths = Path("csrc").glob("**/*.cpp")
+    sources = [path for path in paths if suitesparse or path.parent.name != "suitesparse"]
     return Pybind11Extension(
         "bromwich._core",
         sorted(map(str, sources)),

@@ -45,7 +45,7 @@ def prepare_solver(name, is_further):
 
     if not is_further:
         return lambda: new_solver().solve(time, u=problem.signals).x
-    solvers = [new_solver() for _ in range(REPEATS)]
+    solvers = [new_solver() for _ in range(2 * REPEATS)]
     for solver in solvers:
         solver.solve(time, u=np.arange(len(problem.signals)))
     remaining = iter(solvers)

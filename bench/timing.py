@@ -8,6 +8,7 @@ import time
 from dataclasses import dataclass, field
 
 REPEATS, REPEAT_WITHIN = 5, 1.0  # the work is repeated until either is reached
+_SHORTEST = 0.25  # seconds in all, since a few runs of a millisecond each would all be cold
 CLOCKS = {
     "wall": (time.perf_counter, signal.ITIMER_REAL, signal.SIGALRM),
     "cpu": (time.process_time, signal.ITIMER_PROF, signal.SIGPROF),
@@ -65,7 +66,7 @@ def _serve(sender, prepare, arguments, limit, clock, set_up_limit):
         work = prepare(*arguments)
         notes = getattr(work, "notes", {})
         sender.send(Timing("stopped", (limit,), notes=notes))
-        while len(seconds) < REPEATS and sum(seconds) < REPEAT_WITHIN:
+        while sum(seconds) < (REPEAT_WITHIN if len(seconds) < REPEATS else _SHORTEST):
             signal.setitimer(timer, limit)
             start = now()
             result = work()
