@@ -73,7 +73,7 @@ Ordering minimum_degree(const Pattern& pattern);
 // By METIS; or the rival, if that needs fewer flops.
 Ordering nested_dissection(const Pattern& pattern, const Ordering& rival);
 
-// An ordering of a symmetric pattern under which no pivot of a regular saddle point is zero.
+// An ordering under which no pivot of a regular saddle point is zero.
 std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>& multipliers,
                                 const std::vector<Index>& preferred);
 

@@ -21,6 +21,20 @@ struct Column {
   const Index* end() const { return last; }
 };
 
+// An entry without a mirror image is zero in a Hermitian matrix, and must not pass for a branch.
+Pattern symmetric_part(const Pattern& pattern) {
+  Pattern result{pattern.n, {0}, {}};
+  result.rows.reserve(pattern.rows.size());
+  for (Index j = 0; j < pattern.n; ++j) {
+    for (const Index i : Column(pattern, j)) {
+      const Column mirror(pattern, i);
+      if (std::binary_search(mirror.first, mirror.last, j)) result.rows.push_back(i);
+    }
+    result.starts.push_back(static_cast<Index>(result.rows.size()));
+  }
+  return result;
+}
+
 // Whether G is the incidence matrix of a graph, as on staggered grids and in networks.
 bool is_network(const Pattern& pattern, const std::vector<bool>& multipliers) {
   for (Index j = 0; j < pattern.n; ++j) {
@@ -102,8 +116,9 @@ std::vector<Index> postponed_order(const Pattern& pattern, const std::vector<boo
 
 }  // namespace
 
-std::vector<Index> saddle_order(const Pattern& pattern, const std::vector<bool>& multipliers,
+std::vector<Index> saddle_order(const Pattern& stored, const std::vector<bool>& multipliers,
                                 const std::vector<Index>& preferred) {
+  const Pattern pattern = symmetric_part(stored);
   return is_network(pattern, multipliers) ? network_order(pattern, multipliers)
                                           : postponed_order(pattern, multipliers, preferred);
 }

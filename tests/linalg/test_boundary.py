@@ -43,6 +43,21 @@ def test_an_indefinite_or_complex_matrix_gets_an_lu(shift):
     np.testing.assert_allclose((shift * system.E - system.A) @ lu.solve(b), b, rtol=1e-10)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_prescribed_flow_is_no_branch_of_a_network(seed):
+    rng, line = np.random.default_rng(seed), sp.eye(16, 17) - sp.eye(16, 17, k=1)
+    G = sp.hstack([sp.kron(line, sp.eye(16)), sp.kron(sp.eye(16), line)])
+    pressures, flows = G.shape
+    G, is_given = G @ sp.diags(rng.uniform(0.5, 2, flows)), np.zeros(flows + pressures)
+    is_given[rng.choice(flows, 4)] = 1
+    A = sp.bmat([[-G.T @ G - sp.eye(flows), G.T], [G, None]])
+    A = sp.diags(1 - is_given) @ A - sp.diags(is_given)
+    system = bw.System(A, E=sp.diags(1.0 * (np.arange(len(is_given)) < flows)))
+    lu, b = pencil_of(system).factorize(7.0), rng.standard_normal(len(is_given))
+    assert lu.backend == "cholmod"
+    assert np.abs((7 * system.E - system.A) @ lu.solve(b, check=False) - b).max() < 1e-9
+
+
 def test_such_a_matrix_is_not_taken_for_hermitian():
     pencil = pencil_of(plate(1, -1))
     assert pencil.uncoupled.is_hermitian

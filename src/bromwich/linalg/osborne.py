@@ -36,6 +36,7 @@ def balancing_units(pencil: Pencil) -> Array | None:
     """
     n, weights, A = pencil.n, _weights(pencil), pencil.A
     moduli = np.abs(A.data) * weights[A.indices] * np.repeat(weights, np.diff(A.indptr))
+    moduli /= moduli.max()  # so that products with the units stay in range
     sizes = sp.csc_array((moduli, A.indices, A.indptr), A.shape)
     transposed, units = sizes.T, np.ones(n)
     for _ in range(min(_MOST_SWEEPS, 30 + int(_MOST_WORK / A.nnz))):

@@ -275,7 +275,10 @@ class BoundaryCholesky(Factorization):
     """Of a real matrix that is symmetric but for the columns of prescribed unknowns."""
 
     def _analysis(self) -> _core.Analysis:
-        return _core.analyse_prescribed(self.source.layout.pattern, super()._analysis())
+        rest = super()._analysis()
+        return (
+            _core.analyse_prescribed(self.source.layout.pattern, rest) if self.is_cholesky else rest
+        )
 
 
 class IterativeFactorization(Factorization):
