@@ -25,10 +25,13 @@ struct Column {
 Pattern symmetric_part(const Pattern& pattern) {
   Pattern result{pattern.n, {0}, {}};
   result.rows.reserve(pattern.rows.size());
+  std::vector<Index> next(pattern.starts);
   for (Index j = 0; j < pattern.n; ++j) {
     for (const Index i : Column(pattern, j)) {
-      const Column mirror(pattern, i);
-      if (std::binary_search(mirror.first, mirror.last, j)) result.rows.push_back(i);
+      // Columns are visited in order, so the images in each come up in order too.
+      const Index end = pattern.starts[i + 1];
+      while (next[i] < end && pattern.rows[next[i]] < j) ++next[i];
+      if (next[i] < end && pattern.rows[next[i]] == j) result.rows.push_back(i);
     }
     result.starts.push_back(static_cast<Index>(result.rows.size()));
   }

@@ -19,7 +19,8 @@ def cascade_order(M: Array) -> Array:
     if (pattern == pattern.T).all():
         return np.arange(len(M))
     if len(M) <= _SMALL:
-        is_driven = pattern | np.eye(len(M), dtype=bool)
+        is_driven = pattern
+        is_driven.flat[:: len(M) + 1] = True
         for _ in range((len(M) - 2).bit_length()):
             is_driven = is_driven @ is_driven.astype(np.float32) > 0
         # More unknowns drive a later stage. Stages that tie are told apart by their first unknown.

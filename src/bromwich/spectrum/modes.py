@@ -51,7 +51,7 @@ def dense_modes(E: Array, A: Array, polish: bool, twin: int) -> Modes:
     S, T, J, N, index = _decoupled(rows[:, None] * E * columns, rows[:, None] * A * columns)
     S, T, slow = S * rows, columns[:, None] * T, len(J)
     order = cascade_order(J)
-    J, S[:slow], T[:, :slow] = J[np.ix_(order, order)], S[order], T[:, order]
+    J, S[:slow], T[:, :slow] = J.take(order, 0).take(order, 1), S.take(order, 0), T.take(order, 1)
     rates, vectors = np.linalg.eig(J)
     fast = (N, T[:, slow:], S[slow:], index)
     if polish:
@@ -60,7 +60,8 @@ def dense_modes(E: Array, A: Array, polish: bool, twin: int) -> Modes:
             return Modes(rates + 0j, right, left, *fast)
         rates, right, left = _polished(E, A, rates, right, left)
         return Modes(rates.astype(complex), right, left, *fast, precise_rates=rates + 0j)
-    pairs = ConjugatePairs(rates if np.result_type(E, A, J, S, T).kind != "c" else None)
+    has_pairs = rates.dtype.kind == "c" and np.result_type(J, S, T, E, A).kind != "c"
+    pairs = ConjugatePairs(rates if has_pairs else None)
     if (inverse := _inverse_unless_defective(rates, vectors, pairs)) is None:
         return Modes(rates + 0j, T[:, :slow], S[:slow], *fast, generator=J)
     right, left = T[:, :slow] @ pairs.real_columns(vectors), inverse @ S[:slow]

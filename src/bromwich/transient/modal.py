@@ -219,18 +219,20 @@ def _slow_by_exponentials(
             joined = np.zeros((len(lags), size + extra, size + extra), complex)
             joined[:, :size, :size] = lags[..., None] * generator
             joined[:, :size, size : size + 1] = (b / scale)[:, None]
-            rates = events.rate * lags[..., None] * np.eye(extra)
-            joined[:, size:, size:] = np.eye(extra, k=1) + rates
+            links = np.arange(size, size + extra)
+            joined[:, links, links], joined[:, links[:-1], links[1:]] = events.rate * lags, 1
             # SciPy's shortcut for triangular matrices fails on nearly equal diagonal entries.
-            joined[:, [0, -1], [-1, 0]] += 1e-200
+            joined[:, 0, -1] += 1e-200
+            joined[:, -1, 0] += 1e-200
             flow = scipy.linalg.expm(joined)[:, :size]
-            shapes = np.dstack([flow[..., :size] @ b / scale, flow[..., size:]])[..., powers + 1]
+            free = flow[..., :size] @ b[:, None] / scale
+            shapes = np.concatenate([free, flow[..., size:]], axis=2)[..., powers + 1]
             weights = scale * events.weights * lags ** (powers + 1)
-            slow[events.columns] += np.einsum("lip,lp->li", shapes, weights)
+            slow[events.columns] += (shapes @ weights[..., None])[..., 0]
             turns = 1 + max(np.abs(modes.rates).max(), abs(events.rate)) * events.lags
             terms = np.linalg.norm(shapes, axis=1) * np.abs(weights)
             gross[events.columns] += turns * terms.sum(axis=1)
-    return slow @ modes.right.T, np.outer(gross, row_norms(modes.right))
+    return slow @ modes.right.T, gross[:, None] * row_norms(modes.right)
 
 
 def mode_response(rates: Array, precise: Array | None, events: Events) -> tuple[Array, Array]:
