@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import bromwich as bw
 from bromwich.linalg.backends import HAS_SUITESPARSE
+from bromwich.linalg.mass import mass_inverse
 from bromwich.linalg.pencil import pencil_of
 
 pytestmark = pytest.mark.skipif(not HAS_SUITESPARSE, reason="needs CHOLMOD")
@@ -56,6 +57,21 @@ def test_a_prescribed_flow_is_no_branch_of_a_network(seed):
     lu, b = pencil_of(system).factorize(7.0), rng.standard_normal(len(is_given))
     assert lu.backend == "cholmod"
     assert np.abs((7 * system.E - system.A) @ lu.solve(b, check=False) - b).max() < 1e-9
+
+
+def test_a_mass_matrix_with_such_rows_is_inverted_by_cholesky():
+    system = plate(1, -1)
+    inverse, b = mass_inverse(system), np.ones(system.E.shape[0])
+    assert inverse.backend == "cholmod"
+    np.testing.assert_allclose(system.E @ inverse.solve(b), b, rtol=1e-12)
+
+
+def test_a_mass_matrix_that_is_singular_up_to_rounding_is_not():
+    line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (30, 30)).tolil()
+    line[0, 0] = line[-1, -1] = 1
+    for scale in (0.1, 0.3, 0.7, 1.1):
+        E = scale * (sp.kron(line, abs(line)) + sp.kron(abs(line), line))
+        assert mass_inverse(bw.System(-sp.eye(900), E=E)) is None
 
 
 def test_such_a_matrix_is_not_taken_for_hermitian():

@@ -5,7 +5,13 @@ import scipy.sparse as sp
 
 from bromwich._arguments import Sparse
 from bromwich.linalg.iterative import diagonal_inverse
-from bromwich.linalg.pencil import Breakdown, Combination, Factorization, IterativeFactorization
+from bromwich.linalg.pencil import (
+    Breakdown,
+    Combination,
+    Factorization,
+    IterativeFactorization,
+    Pencil,
+)
 from bromwich.models.system import Fact, System
 
 # A refinement step changes a solve with a singular matrix by about its own size.
@@ -13,6 +19,7 @@ _CLEARLY_REGULAR = 1e-3
 _WELL_CONDITIONED = 1e-13
 # In a mesh of so many unknowns and entries for each, iteration beats a factorization.
 _LARGE, _MESH_ENTRIES = 10_000, 5
+_SMALLEST_MESH = 500
 
 
 def iterated_mass(E: Sparse) -> Factorization | None:
@@ -45,8 +52,13 @@ def factorize_mass(E: Sparse) -> Factorization | None:
 def _factors(E: Sparse) -> Factorization | None:
     if not np.diff(E.indptr).all():
         return None
+    # A pencil finds out whether Cholesky will do, which pays for a mesh.
+    is_mesh = E.shape[0] >= _SMALLEST_MESH and E.nnz >= _MESH_ENTRIES * E.shape[0]
     try:
-        factorization = Combination((E,)).factorize_sum((1,))
+        if is_mesh and (E.diagonal().real > 0).all():
+            factorization = Pencil(E, sp.csc_array(E.shape)).factorize(1.0)
+        else:
+            factorization = Combination((E,)).factorize_sum((1,))
     except Breakdown:
         return None
     quality = factorization.probe_quality
