@@ -88,7 +88,7 @@ class Side:
 
     def moduli(self, matrix: Sparse | None = None) -> Array:
         """Of the images of the unit vectors: a row for each node, or one that stands for all."""
-        moduli = np.abs(self.typical if matrix is None else (matrix @ self.typical.T).T)
+        moduli = np.abs(self.typical if matrix is None else (matrix @ self.typical.T).T, order="C")
         return moduli if self.transforms.coordinates is None else moduli.max(axis=0)[None]
 
     def read(self, functionals: Sparse) -> Values:
