@@ -39,8 +39,8 @@ using Complex = std::complex<double>;
 using Index = std::int32_t;
 using Size = std::ptrdiff_t;
 
-// Four doubles at any address.
-using Quad = double __attribute__((vector_size(4 * sizeof(double)), aligned(8), may_alias));
+// Four doubles at any address. Clang ignores the alignment of an alias that is made with `using`.
+typedef double Quad __attribute__((vector_size(4 * sizeof(double)), aligned(8), may_alias));
 
 template <class T>
 constexpr bool kIsComplex = std::is_same_v<T, Complex>;
