@@ -12,8 +12,9 @@ constexpr int kMostSplits = 200;
 
 constexpr Index kCacheLine = 8;  // entries
 
-[[gnu::always_inline]] inline const Quad& quad(const double* x) {
-  return *reinterpret_cast<const Quad*>(x);
+// Not a reference, which Clang takes to be aligned.
+[[gnu::always_inline]] inline const Quad* quad(const double* x) {
+  return reinterpret_cast<const Quad*>(x);
 }
 
 // Columns are too short for the processor to see where the next reads will be. They lie one after
@@ -50,8 +51,8 @@ BROMWICH_VECTORIZED void forward(const Panels& L, const double* const* columns, 
         for (Index k = 0; k < 4; ++k) fetch(c[k], i + 4 * Size{height});
         for (const Size at : {i, i + 4}) {
           *reinterpret_cast<Quad*>(local + at) -=
-              (p[0] * quad(c[0] + at) + p[1] * quad(c[1] + at)) +
-              (p[2] * quad(c[2] + at) + p[3] * quad(c[3] + at));
+              (p[0] * *quad(c[0] + at) + p[1] * *quad(c[1] + at)) +
+              (p[2] * *quad(c[2] + at) + p[3] * *quad(c[3] + at));
         }
       }
       for (; i < height; ++i) {
@@ -86,7 +87,8 @@ BROMWICH_VECTORIZED void backward(const Panels& L, const double* const* columns,
       for (; i + kCacheLine <= height; i += kCacheLine) {
         for (Index k = 0; k < 4; ++k) {
           fetch(c[k], i - 4 * Size{height});
-          parts[k] += quad(c[k] + i) * quad(local + i) + quad(c[k] + i + 4) * quad(local + i + 4);
+          parts[k] +=
+              *quad(c[k] + i) * *quad(local + i) + *quad(c[k] + i + 4) * *quad(local + i + 4);
         }
       }
       double sums[4];
