@@ -126,17 +126,18 @@ class Pencil(Combination):
 
         Beyond the reach of one, multigrid may stand in for it, and solve to that `accuracy`.
         """
-        if not force_complex and self._may_be_definite(z):
-            if not self.is_hermitian:
-                with suppress(Breakdown):
-                    return BoundaryCholesky(self, (z, -1), "cholmod", is_complex=False)
-            elif (inverse := self._multigrid(z.real)) is not None:
+        may_be_definite = not force_complex and self._may_be_definite(z)
+        if may_be_definite and self.is_hermitian:
+            if (inverse := self._multigrid(z.real)) is not None:
                 iterative = IterativeFactorization(self, (z, -1), inverse, accuracy)
                 if not iterative.is_singular():
                     return iterative
                 self.layout.require_room("multigrid does not converge on it")
-            if self.is_hermitian and (definite := self.cholesky((z, -1))) is not None:
+            if (definite := self.cholesky((z, -1))) is not None:
                 return definite
+        elif may_be_definite:
+            with suppress(Breakdown):
+                return BoundaryCholesky(self, (z, -1), "cholmod", is_complex=False)
         return self.factorize_sum((z, -1), force_complex=force_complex)
 
     def is_definite_at(self, z: float) -> bool:

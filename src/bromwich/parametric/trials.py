@@ -89,16 +89,11 @@ class Trials:
 
     def enough_steps(self, members: Sequence[Factors], level: float) -> int:
         """After which the members are within the `level`, or as near to it as all steps come."""
-        order, most = self.surrogate.full
+        full = self.surrogate.full
 
         def enough(factors: Factors) -> int:
-            goal = max(level, _CONVERGED * self.excess(factors, self.surrogate.full))
-            return bisect_left(
-                range(min(most, order)),
-                True,
-                1,
-                key=lambda steps: self.excess(factors, Effort(order, steps)) <= goal,
-            )
+            goal = max(level, _CONVERGED * self.excess(factors, full))
+            return self.fewest_steps([factors], full.order, goal)
 
         return max(thread_map(enough, members, self.threads))
 
