@@ -61,21 +61,19 @@ class Query {
         order_(order),
         rows_(projection.sketch + order),
         channels_(1 + member.output_count),
-        M_(assembled(member.pencil_factors, projection.terms)),
-        E_(assembled(member.mass_factors, member.mass_terms)),
+        M_(projection.matrix(member.pencil_factors, projection.terms, order)),
+        E_(projection.matrix(member.mass_factors, member.mass_terms, order)),
         differences_(rule.time_count * order),
         sizes_(channels_ * projection.sources * rule.count) {}
 
   bool run(const double* gains, double shift, Size steps) {
-    const Size sketch = projection_.sketch, whole = sketch + projection_.order;
+    const Size sketch = projection_.sketch;
     const SmallPencil<T> pencil(&M_[sketch], &E_[sketch], rows_, order_);
     if (!pencil.is_solvable()) return false;
     for (Size j = 0; j < rule_.count; ++j) offsets_.push_back(rule_.nodes[j] - shift);
     std::fill_n(result_.values, rule_.time_count * order_, 0.0);
     for (Size source = 0; source < projection_.sources; ++source) {
-      std::vector<T> b(rows_);
-      add_combination(member_.load_factors, 1, projection_.loads + source * whole,
-                      projection_.sources * whole, projection_.load_terms, b.data(), rows_);
+      const std::vector<T> b = projection_.load(member_.load_factors, source, order_);
       const auto solutions = pencil.solve(&b[sketch], offsets_.data(), rule_.count, steps);
       measure(source, solutions, b.data());
       sum(source, solutions);
@@ -85,16 +83,6 @@ class Query {
   }
 
  private:
-  std::vector<T> assembled(const T* factors, Size terms) const {
-    const Size whole = projection_.sketch + projection_.order;
-    std::vector<T> matrix(order_ * rows_);
-    for (Size j = 0; j < order_; ++j) {
-      add_combination(factors, 1, projection_.columns + j * whole, projection_.order * whole, terms,
-                      &matrix[j * rows_], rows_);
-    }
-    return matrix;
-  }
-
   T output(Size i, const T* coordinates) const {
     return plain_dot(member_.outputs + i * projection_.order, coordinates, order_);
   }

@@ -3,25 +3,9 @@
 // rule, whose sums are real parts.
 #pragma once
 
-#include "common.hpp"
+#include "projection.hpp"
 
 namespace bromwich {
-
-// The first `sketch` entries of each vector sketch its residual; the rest are in the basis.
-template <class T>
-struct Projection {
-  const T* columns;  // (terms, order, sketch + order): those of E, and then of A
-  const T* loads;    // (load terms, sources, sketch + order)
-  Size terms, load_terms, sources, sketch, order;
-};
-
-template <class T>
-struct Member {
-  const T *pencil_factors, *mass_factors, *load_factors;
-  Size mass_terms;
-  const T* outputs;  // (output count, order)
-  Size output_count;
-};
 
 struct Safeties {
   double roundings, unresolved, tail, slowest_fall;

@@ -121,15 +121,11 @@ void bind_convolutions(py::module_& module) {
   });
   module.def("convolve", [](In<double> breaks, In<Complex> derivatives, In<double> starts,
                             In<double> ends, In<Complex> rates, int workers, bool are_impulses) {
-    require(derivatives.ndim() == 2 && derivatives.shape(0) == breaks.size() &&
-                derivatives.size() > 0 && (!are_impulses || derivatives.shape(1) == 1) &&
-                starts.size() == ends.size() && workers > 0,
-            "bad shapes");
+    require(starts.size() == ends.size() && workers > 0, "bad shapes");
+    const Piecewise u = piecewise_of(breaks, derivatives, are_impulses);
     Exact<Complex> integrals({rates.size(), ends.size()});
     {
       const Unlocked unlocked;
-      const Piecewise u{breaks.data(), derivatives.data(), breaks.size(),
-                        static_cast<int>(derivatives.shape(1)), are_impulses};
       convolve(u, starts.data(), ends.data(), ends.size(), rates.data(), rates.size(),
                integrals.mutable_data(), workers);
     }

@@ -6,6 +6,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "../convolution.hpp"
 #include "../sparse.hpp"
 
 namespace py = pybind11;
@@ -63,6 +64,16 @@ struct HeldMatrix {
     arrays = hold(py::make_tuple(starts, rows, values));
   }
 };
+
+// A view of the two arrays.
+inline Piecewise piecewise_of(const In<double>& breaks, const In<Complex>& derivatives,
+                              bool are_impulses) {
+  require(derivatives.ndim() == 2 && derivatives.shape(0) == breaks.size() &&
+              derivatives.size() > 0 && (!are_impulses || derivatives.shape(1) == 1),
+          "bad shapes");
+  return {breaks.data(), derivatives.data(), breaks.size(), static_cast<int>(derivatives.shape(1)),
+          are_impulses};
+}
 
 void bind_matrices(py::module_& module);
 void bind_backends(py::module_& module);

@@ -49,9 +49,11 @@ class AdjointWorkspace(Workspace):
         member, n = tangent.member, tangent.terms.n
         self.tangent, self.C = tangent, sp.csr_array(member.C)
         self._x0 = np.zeros(n) if x0 is None else x0
-        own = output_gains(self.C)[:, None] / np.r_[1, tangent.scales]
-        self.gains = (own + np.c_[np.zeros(len(own)), tangent.output_slopes()]).ravel()
-        column = self.gains[:, None].astype(float if tangent.is_real else complex)
+        # Rounding is excused in proportion to gains times norm. So the gains take the derivatives to
+        # be small, and their units in the norm take them to be large.
+        self.units = _output_gains(tangent, tangent.spans)
+        gains = _output_gains(tangent, tangent.scales)
+        column = gains[:, None].astype(float if tangent.is_real else complex)
         C = sp.hstack([sp.csr_array(column), sp.csr_array((len(column), n - 1))])
         D = np.stack([member.D, *(tangent.slope("D", j) for j in tangent.parameters)], axis=1)
         system = System(member.A, member.B, C, D.reshape(len(column), -1), member.E)
@@ -113,6 +115,12 @@ class AdjointWorkspace(Workspace):
         jump.errors["solves"][:] = DRAW_SAFETY * solutions.noise.at_nodes
         jump.errors["rounding"][:] = 2 * EPS * jump.gross
         return jump
+
+
+def _output_gains(tangent: Tangent, scales: Array) -> Array:
+    """Of each output and its derivatives, if the state changes by its size over these scales."""
+    own = output_gains(tangent.member.C)[:, None] / np.r_[1, scales]
+    return (own + np.c_[np.zeros(len(own)), tangent.output_slopes()]).ravel()
 
 
 class AdjointSolver:
@@ -250,15 +258,15 @@ class _Readings:
 
     def solutions(self, source: int, gauge: Gauge) -> NodeSolutions:
         """The norm takes in the derivatives, which may live where the state does not."""
-        count, gains = len(self._indices), np.maximum(self._workspace.gains, 1e-300)
+        count, units = len(self._indices), np.maximum(self._workspace.units, 1e-300)
         values, *sizes = (part.reshape(count, -1) for part in vars(self._outputs).values())
         sketches = np.zeros((count, gauge.sketch_width), complex)
         for start in range(0, values.shape[1], width := gauge.sketch_width):
-            shares = (values / gains)[:, start : start + width]
+            shares = (values / units)[:, start : start + width]
             sketches[:, : shares.shape[1]] += shares * np.cos(
                 np.arange(shares.shape[1]) + start + 1
             )
-        norms = np.array([(part / gains).max(axis=1) for part in sizes])
+        norms = np.array([(part / units).max(axis=1) for part in sizes])
         for v in self._plain:
             own, rows = v.transforms, v.transforms.indices - self._indices[0]
             sketches[rows] += own.sketches

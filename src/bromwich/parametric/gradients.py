@@ -98,7 +98,8 @@ def sensitivity(
     checked = replace(checked, states=False)
     checked.tolerance(member)
     data, times = as_timed_data(member, t, x0, u, t0)
-    tangent = Tangent(family._terms, member, slopes_of(family._coefficients, mu, checked.rtol))
+    slopes = slopes_of(family._coefficients, mu, checked.rtol)
+    tangent = Tangent(family._terms, member, family._coefficients(mu), slopes)
     with showing_progress(checked.progress):
         result, refusals = derivatives_of(tangent, checked, data, times)
     if refusals:
@@ -110,15 +111,14 @@ def derivatives_of(
     tangent: Tangent, options: Options, data: Data, t: Array
 ) -> tuple[Sensitivity, list[str]]:
     """The best ones, and the reasons for which some miss the tolerance."""
-    rows, left = _Rows(tangent, options, data, t), list(tangent.parameters)
-    if (
-        tangent.terms.outputs <= _OUTPUTS_PER_PARAMETER * len(left)
-        and options.error_on == "outputs"
-    ):
+    rows, count = _Rows(tangent, options, data, t), len(tangent.parameters)
+    left = list(range(1 + count))
+    if tangent.terms.outputs <= _OUTPUTS_PER_PARAMETER * count and options.error_on == "outputs":
         left = rows.by_adjoints()
     # What cancels in a product of two solutions need not cancel in a doubled system.
-    refusals = [refusal for j in left if (refusal := rows.by_doubled_system(j))]
-    return Sensitivity(t, rows.values[:, 0].copy(), rows.values[:, 1:].copy()), refusals
+    refusals = (rows.by_doubled_system(k - 1) if k else rows.by_plain_solve() for k in left)
+    reasons = list(filter(None, refusals))
+    return Sensitivity(t, rows.values[:, 0].copy(), rows.values[:, 1:].copy()), reasons
 
 
 class _Rows:
@@ -130,7 +130,7 @@ class _Rows:
         self._own = Workspace.for_options(tangent.member, options)
 
     def by_adjoints(self) -> list[int]:
-        """Returns the parameters that this may have left outside the tolerance."""
+        """Returns the places along the second axis that may be left outside the tolerance."""
         options, shape = self._options, self.values.shape
         if isinstance(options.atol, np.ndarray):
             options = replace(options, atol=options.atol.repeat(shape[1]))
@@ -141,33 +141,33 @@ class _Rows:
             if (best := error.solution) is None:
                 if 2 * self._tangent.terms.n > LARGEST_DENSE:  # then it needs those contours too
                     raise
-                return list(self._tangent.parameters)
+                return list(range(shape[1]))
             self.values, sizes = best.y.reshape(shape), np.abs(best.y)
             certain = certain_sizes(sizes, best.output_error).max(axis=1)
             atol = options.rtol * certain if options.atol is None else options.atol
             is_met = best.output_error <= np.reshape(atol, (-1, 1)) + options.rtol * sizes
-            return np.flatnonzero(~is_met.reshape(shape).all(axis=(0, 2))[1:]).tolist() or [0]
+            return np.flatnonzero(~is_met.reshape(shape).all(axis=(0, 2))).tolist()
         return []
 
+    def by_plain_solve(self) -> str:
+        """Returns why the tolerance is missed, if it is."""
+        return self._fill(0, self._own, self._data)
+
     def by_doubled_system(self, j: int) -> str:
-        """On the contours that the member's own spectrum calls for. Returns why the tolerance is
-        missed, if it is."""
-        options, data, p = self._options, self._data, len(self.values)
-        if isinstance(options.atol, np.ndarray):
-            options = replace(options, atol=np.tile(options.atol, 2))
+        """Likewise, on the contours that the member's own spectrum calls for."""
+        data = self._data
         data = data if data.x0 is None else replace(data, x0=np.r_[data.x0, 0 * data.x0])
-        workspace, refusal = Workspace.for_options(self._tangent.doubled(j), options), ""
+        workspace = Workspace.for_options(self._tangent.doubled(j), self._options)
         workspace.planned_by = self._own
+        return re.sub(r"y\[(\d+)\]", rf"dy[\1, {j}]", self._fill(1 + j, workspace, data))
 
-        def name(row: re.Match) -> str:
-            return row[0] if int(row[1]) < p else f"dy[{int(row[1]) - p}, {j}]"
-
+    def _fill(self, place: int, workspace: Workspace, data: Data) -> str:
         try:
-            y = solve_problem(workspace, options, data, self._t).y
+            y, refusal = solve_problem(workspace, self._options, data, self._t).y, ""
         except AccuracyError as error:
             if error.solution is None:
                 raise
-            y, refusal = error.solution.y, re.sub(r"y\[(\d+)\]", name, str(error))
+            y, refusal = error.solution.y, str(error)
         self.values = self.values.astype(np.result_type(self.values, y), copy=False)
-        self.values[:, 0], self.values[:, 1 + j] = y[:p], y[p:]
+        self.values[:, place] = y
         return refusal

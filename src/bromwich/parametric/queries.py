@@ -12,9 +12,10 @@ from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.contents import Contents
 from bromwich.parametric.projected import combined
 from bromwich.parametric.quadrature import Quadrature
-from bromwich.parametric.ringing import Ringing
+from bromwich.parametric.ringing import Motion, Ringing
 from bromwich.parametric.small_slopes import outputs_and_slopes
 from bromwich.parametric.surrogate import Answer, Effort, Surrogate
+from bromwich.parametric.timetable import Timetable
 from bromwich.transient.tolerance import excess
 
 # A projection can have a spurious pole beside a node; one of a lower order has it elsewhere.
@@ -132,19 +133,32 @@ class RingingQueries:
     def __init__(self, contents: Contents, surrogate: Ringing) -> None:
         self._excitation, self._surrogate = contents.excitation, surrogate
         self.is_real, self.contours = True, ()
+        self._kept: dict[bytes, Timetable] = {}
 
     def reply(self, mu: Array, factors: Factors, t: Array, is_proved: bool) -> Reply:
-        values, y, errors, tolerances, _ = self._surrogate.motion(factors, self._excitation, t)
-        is_met = excess(errors, tolerances)[:, 1:].max() <= 1
-        refusal = "" if is_met else _explain(mu, t, errors, tolerances, _UNSERVED)
-        return Reply(values.T, y.T, errors[:, 0], errors[:, 1:].T, refusal)
+        values, y, errors, _, _ = motion = self._surrogate.motion(factors, self._timetable(t))
+        return Reply(values.T, y.T, errors[:, 0], errors[:, 1:].T, self._refusal(mu, t, motion))
 
     def sensitivity(
         self, mu: Array, factors: Factors, slopes: Factors, t: Array, is_proved: bool
     ) -> tuple[Array, Array, str]:
         """The outputs, their slopes, and any refusal."""
-        reply = self.reply(mu, factors, t, is_proved)
-        return reply.y, self._surrogate.slopes(factors, slopes, self._excitation, t), reply.refusal
+        motion = self._surrogate.motion(factors, timetable := self._timetable(t))
+        dy, refusal = self._surrogate.slopes(factors, slopes, timetable, motion.small)
+        refusal = refusal and f"in the reduced model at mu = {spell(mu)}, {refusal}"
+        return motion.outputs.T, dy, self._refusal(mu, t, motion) or refusal
+
+    def _timetable(self, t: Array) -> Timetable:
+        """The latest is kept, since most queries ask for the same times."""
+        if (kept := self._kept.get(key := t.tobytes())) is None:
+            kept = Timetable.at(self._excitation, t, self._surrogate.samples)
+            self._kept = {key: kept}
+        return kept
+
+    @staticmethod
+    def _refusal(mu: Array, t: Array, motion: Motion) -> str:
+        is_met = excess(motion.errors, motion.tolerances)[:, 1:].max() <= 1
+        return "" if is_met else _explain(mu, t, motion.errors, motion.tolerances, _UNSERVED)
 
 
 def queries_for(contents: Contents) -> ContourQueries | RingingQueries:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from bromwich import _core
 from bromwich._arguments import Array
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.models.system import System
@@ -21,27 +22,39 @@ from bromwich.parametric.family import Terms
 from bromwich.parametric.goal import Goal, relative_goal
 from bromwich.parametric.gradients import derivatives_of
 from bromwich.parametric.members import best_of
+from bromwich.parametric.modal_slopes import slopes_by_modes
 from bromwich.parametric.projected import Projected, combined
 from bromwich.parametric.surrogate import GAIN_SAFETY
 from bromwich.parametric.tangent import Tangent
+from bromwich.parametric.timetable import Timetable
 from bromwich.transient.call import solve_problem
 from bromwich.transient.data import Data
 from bromwich.transient.options import Options, as_options
 from bromwich.transient.problem import Workspace
-from bromwich.transient.solution import Solution
 
 _SMALL_SHARE = 0.02  # of the tolerance, for the small solve; its own estimate is what counts
 
 
+class SmallSolution(NamedTuple):
+    """The coordinates, the outputs and the errors of the solve, with a row for each time that is
+    judged. The `residual` is the largest in the window. A native query leaves its `modes`."""
+
+    values: Array
+    outputs: Array
+    errors: Array
+    residual: float
+    modes: tuple[Array, Array, Array] | None = None
+
+
 class Motion(NamedTuple):
-    """The coordinates and the outputs at some times, and for each channel the errors and the
-    tolerances. Each has a row for each time. The `residual` is the largest in the window."""
+    """The coordinates and the outputs, and for each channel the errors and the tolerances. Each has
+    a row for each time that was asked for."""
 
     values: Array
     outputs: Array
     errors: Array
     tolerances: Array
-    residual: float
+    small: SmallSolution
 
 
 @dataclass(frozen=True)
@@ -59,34 +72,86 @@ class Ringing:
     def __reduce__(self) -> tuple[Any, ...]:
         return Ringing, (self.projected, self.goal, self.samples, self.gains, self.doubt)
 
-    def motion(self, factors: Factors, excitation: Excitation, t: Array) -> Motion:
-        times = np.r_[t, self.samples]
-        solution = self._solution(factors, excitation, times)
-        values, outputs = solution.x.T, solution.y.T
-        residual = self._residual(factors, excitation, values[len(t) :])
-        gains = row_norms(self.projected.readout(factors))
-        tolerances = self.goal.on_outputs(row_norms(values), np.abs(outputs), gains)
-        errors = (
-            np.c_[solution.error, solution.output_error.T] + GAIN_SAFETY * self.gains * residual
-        )
-        errors[:, 1:] += self.doubt * tolerances[:, 1:].min(axis=0)
-        asked = slice(len(t))
-        return Motion(values[asked], outputs[asked], errors[asked], tolerances[asked], residual)
+    def motion(self, factors: Factors, timetable: Timetable) -> Motion:
+        """By one native call; or by `solve`, if the modes are defective or lose too much."""
+        C = self.projected.readout(factors)
 
-    def slopes(self, factors: Factors, slopes: Factors, excitation: Excitation, t: Array) -> Array:
-        """Of the small system's outputs, as far as they can be had."""
-        terms, times = self._terms(factors, excitation), np.r_[t, self.samples[-1]]
-        member = terms.member(factors._replace(B=source_factors(factors)))
-        tangent = Tangent(terms, member, slopes._replace(B=source_factors(slopes)))
-        options = replace(self._options, states=False, atol=None)
-        return derivatives_of(tangent, options, Data(None, excitation.signals), times)[0].dy[
-            ..., :-1
-        ]
+        def tolerances_of(small: SmallSolution) -> Array:
+            return self.goal.on_outputs(row_norms(small.values), abs(small.outputs), row_norms(C))
+
+        small = self._by_modes(factors, C, timetable)
+        allowed = None if small is None else tolerances_of(small)
+        if small is None or not (small.errors <= _SMALL_SHARE * allowed)[:, 1:].all():
+            small = self._by_solve(factors, C, timetable)
+            allowed = tolerances_of(small)
+        assert allowed is not None
+        errors = small.errors + GAIN_SAFETY * self.gains * small.residual
+        errors[:, 1:] += self.doubt * allowed[:, 1:].min(axis=0)
+        asked = slice(len(timetable.asked))
+        return Motion(
+            small.values[asked], small.outputs[asked], errors[asked], allowed[asked], small
+        )
+
+    def slopes(
+        self, factors: Factors, slopes: Factors, timetable: Timetable, small: SmallSolution
+    ) -> tuple[Array, str]:
+        """Of the small system's outputs, to the model's rtol of their peaks; and any refusal."""
+        rtol, asked = relative_goal(self.goal.tolerance), slice(len(timetable.asked))
+        if small.modes is not None and slopes.are_real and slopes.C.dtype.kind != "c":
+            error = small.errors[0, 0] / max(row_norms(small.values).max(), 1e-300)
+            dy, errors = slopes_by_modes(
+                self.projected, factors, slopes, small.modes, timetable, error
+            )
+            if (errors <= rtol * np.abs(dy).max(axis=2)).all():
+                if (feedthrough := self.goal.feedthrough) is not None:
+                    fed = feedthrough @ timetable.inputs[:, timetable.judged]
+                    dy = dy + np.einsum("qj,qit->ijt", slopes.D, fed)
+                return dy[..., asked], ""
+        terms = self._terms(factors, timetable.excitation)
+        factors, slopes = (each._replace(B=source_factors(each)) for each in (factors, slopes))
+        result, refusals = derivatives_of(
+            Tangent(terms, terms.member(factors), factors, slopes),
+            replace(self._options, states=False, rtol=rtol / 2),
+            Data(None, timetable.excitation.signals),
+            timetable.times[timetable.judged],
+        )
+        return result.dy[..., asked], "".join(refusals[:1])
 
     @cached_property
     def _options(self) -> Options:
         rtol = max(_SMALL_SHARE * relative_goal(self.goal.tolerance), 1e-13)
         return as_options(rtol=rtol, error_on="outputs", workers=1, progress=False)
+
+    def _by_modes(self, factors: Factors, C: Array, timetable: Timetable) -> SmallSolution | None:
+        if timetable.native is None or C.dtype.kind == "c":
+            return None
+        projected, rows = self.projected, timetable.judged
+        of_A = np.concatenate([0 * factors.E, factors.A])
+        member = of_A, factors.E, source_factors(factors), C
+        result = _core.answer_by_modes(
+            projected.columns, projected.sources, member, timetable.native
+        )
+        if result is None:
+            return None
+        values, outputs, errors, residual, modes = result
+        if self.goal.feedthrough is not None:
+            outputs = outputs + (combined(factors.D, self.goal.feedthrough) @ timetable.inputs).T
+        errors = np.broadcast_to(errors, (len(rows), len(errors)))
+        return SmallSolution(values[rows], outputs[rows], errors, residual, modes)
+
+    def _by_solve(self, factors: Factors, C: Array, timetable: Timetable) -> SmallSolution:
+        """The best that there is."""
+        projected, excitation, order = self.projected, timetable.excitation, self.projected.order
+        E, A = map(combined, (factors.E, factors.A), np.split(projected.terms, [len(factors.E)]))
+        B, D = combined(source_factors(factors), projected.sources).T, self.goal.feedthrough
+        D = None if D is None else combined(factors.D, D) @ excitation.mixes[:, :-1].T
+        workspace = Workspace(System(A[-order:], B[-order:], C, D, E[-order:]), is_projected=True)
+        data, t = Data(None, excitation.signals), timetable.times[timetable.judged]
+        solution = best_of(partial(solve_problem, workspace, self._options, data, t))
+        states = solution.x[:, len(timetable.asked) :]
+        forces = A @ states + B @ timetable.signals[:, timetable.window]
+        errors = np.c_[solution.error, solution.output_error.T]
+        return SmallSolution(solution.x.T, solution.y.T, errors, _residual(E, forces))
 
     def _terms(self, factors: Factors, excitation: Excitation) -> Terms:
         """The small family, whose inputs are the sources."""
@@ -97,27 +162,11 @@ class Ringing:
         D = () if feedthrough is None else feedthrough @ excitation.mixes[:, :-1].T
         return Terms(*map(list, (A, B, projected.outputs, D, E)))
 
-    def _matrices(self, factors: Factors) -> tuple[Array, Array, Array]:
-        """E, A and the sources as columns, each below its sketch."""
-        E, A = np.split(self.projected.terms, [len(factors.E)])
-        B = combined(source_factors(factors), self.projected.sources).T
-        return combined(factors.E, E), combined(factors.A, A), B
 
-    def _solution(self, factors: Factors, excitation: Excitation, t: Array) -> Solution:
-        """The best that there is."""
-        E, A, B = (matrix[-self.projected.order :] for matrix in self._matrices(factors))
-        D = self.goal.feedthrough
-        D = None if D is None else combined(factors.D, D) @ excitation.mixes[:, :-1].T
-        system, options = System(A, B, self.projected.readout(factors), D, E), self._options
-        workspace, data = Workspace(system, is_projected=True), Data(None, excitation.signals)
-        return best_of(partial(solve_problem, workspace, options, data, t))
-
-    def _residual(self, factors: Factors, excitation: Excitation, values: Array) -> float:
-        """``|P (A x + B u - E x')|`` at the samples, where x' follows from the small equations."""
-        (E, A, B), order = self._matrices(factors), self.projected.order
-        forces = A @ values.T + B @ np.array(
-            [signal(self.samples) for signal in excitation.signals]
-        )
-        units = 1 / np.sqrt(np.where(E[-order:].diagonal() > 0, E[-order:].diagonal(), np.inf))
-        inverse = units[:, None] * scipy.linalg.pinvh(units[:, None] * E[-order:] * units) * units
-        return float(row_norms((forces[:-order] - E[:-order] @ inverse @ forces[-order:]).T).max())
+def _residual(E: Array, forces: Array) -> float:
+    """The largest ``|P (forces - E x')|``, where x' follows from the small equations. Those lie
+    below the sketch."""
+    order = E.shape[1]
+    units = 1 / np.sqrt(np.where(E[-order:].diagonal() > 0, E[-order:].diagonal(), np.inf))
+    inverse = units[:, None] * scipy.linalg.pinvh(units[:, None] * E[-order:] * units) * units
+    return float(row_norms((forces[:-order] - E[:-order] @ inverse @ forces[-order:]).T).max())

@@ -14,6 +14,7 @@ from bromwich.linalg.arnoldi import row_norms
 from bromwich.linalg.scaling import Scaling
 from bromwich.linalg.shifts import Tally
 from bromwich.nodes.gauge import output_gains
+from bromwich.parallel import thread_map
 from bromwich.parametric.box import Box, Landmarks
 from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.excitation import Excitation
@@ -22,6 +23,7 @@ from bromwich.parametric.goal import Goal, relative_goal
 from bromwich.parametric.members import Members, best_solution
 from bromwich.parametric.ringing import Motion, Ringing
 from bromwich.parametric.subspace import Subspace, new_directions
+from bromwich.parametric.timetable import Timetable
 from bromwich.parametric.trials import training_failure
 from bromwich.progress import remark
 from bromwich.projection.energy import Energy
@@ -98,12 +100,13 @@ class RingingTrainer:
         goal: Goal,
         parts: list[_Part],
     ) -> None:
-        self._members, self._excitation, self._data, self._goal = members, excitation, data, goal
+        self._members, self._data, self._goal = members, data, goal
         # Even times could all fall on the same phase of a mode.
         spread = np.r_[
             0, 1, np.arange(1, _SAMPLES) * (np.sqrt(5) - 1) / 2 % 1, 0.3 ** np.arange(4, 8)
         ]
         self._samples = np.unique(window[0] + (window[1] - window[0]) * spread)
+        self._timetable = Timetable.at(excitation, self._samples, self._samples)
         self._checkpoints = np.r_[landmarks.points, box.sample(_SPOT_CHECKS, seed=2)]
         self._pool = np.r_[self._checkpoints, box.sample(20 * (1 + box.dimension), seed=3)]
         self._factors = [members.family._coefficients(mu) for mu in self._pool]
@@ -220,7 +223,8 @@ class RingingTrainer:
         return len(self.subspace.basis) > before
 
     def _motions(self, members: list[Factors]) -> list[Motion]:
-        return [self.surrogate.motion(each, self._excitation, self._samples) for each in members]
+        motion = partial(self.surrogate.motion, timetable=self._timetable)
+        return thread_map(motion, members, self._members.workers)
 
     def _calibrate(self) -> None:
         """Sets the gains from all references, for the basis as it is."""
@@ -234,7 +238,9 @@ class RingingTrainer:
             gaps = np.c_[
                 row_norms(sketches - reference.sketches), abs(motion.outputs - reference.outputs)
             ]
-            ratios = (gaps - _UNEXPLAINED * reference.tolerances).max(axis=0) / motion.residual
+            ratios = (gaps - _UNEXPLAINED * reference.tolerances).max(
+                axis=0
+            ) / motion.small.residual
             gains = np.maximum(gains, np.nan_to_num(ratios, posinf=0, neginf=0))
         self._gains = gains
 

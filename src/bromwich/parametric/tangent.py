@@ -17,10 +17,11 @@ from bromwich.parametric.family import Terms, weighted_sum
 
 @dataclass(frozen=True)
 class Tangent:
-    """The `slopes` are those of the coefficients, by each parameter."""
+    """The member has these `factors`, and the `slopes` are theirs, by each parameter."""
 
     terms: Terms
     member: System
+    factors: Factors
     slopes: Factors
 
     @property
@@ -58,16 +59,24 @@ class Tangent:
                 speeds = np.maximum(speeds, sizes @ np.abs(getattr(self.slopes, name)) / whole)
         return np.exp2(-np.round(np.log2(np.where(speeds > 0, speeds, 1))))
 
+    @cached_property
+    def spans(self) -> Array:
+        """As `scales`, but shorter if any one term changes by its own size sooner. A light mass
+        among heavy ones moves the state as much as they do."""
+        values, slopes = (np.abs(np.concatenate(x)) for x in (self.factors, self.slopes))
+        speeds = slopes[values > 0] / values[values > 0, None]
+        return 1 / np.maximum(speeds.max(axis=0, initial=0.0), 1 / self.scales)
+
     def doubled(self, parameter: int) -> System:
-        """Its state is x and then ``scale * dx``, and its outputs are y and then dy."""
+        """Its state is x and then ``scale * dx``, and its outputs are dy."""
         member, scale = self.member, self.scales[parameter]
         own = {name: sp.csc_array(getattr(member, name)) for name in "EABC"}
         E, A, B, C = (sp.csc_array(self.slope(name, parameter)) for name in "EABC")
         return System(
             sp.block_array([[own["A"], None], [scale * A, own["A"]]]),
             sp.vstack([own["B"], scale * B]),
-            sp.block_array([[own["C"], None], [C, own["C"] / scale]]),
-            np.r_[member.D, self.slope("D", parameter)],
+            sp.hstack([C, own["C"] / scale]),
+            self.slope("D", parameter),
             sp.block_array([[own["E"], None], [scale * E, own["E"]]]),
         )
 
