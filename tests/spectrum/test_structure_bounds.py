@@ -106,3 +106,16 @@ def test_nothing_is_proved_of_a_model_that_can_gain_energy(fault, units):
     }[fault]
     scales = np.geomspace(units, 1, N)
     assert bounds_of(*(np.outer(scales, scales) * matrix for matrix in model)) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dashpot_between_two_masses_is_not_proportional(seed):
+    """Two factors fit any two rows. The masses can swing together, almost without loss."""
+    (light, k, d), link = np.random.default_rng(seed).uniform(0.1, 1, 3), [[1, -1], [-1, 1]]
+    M, D, K = (
+        np.diag([light, 2]),
+        20 * d * np.array(link),
+        1e6 * np.array(link) + [[5e3 * k, 0], [0, 0]],
+    )
+    values = eigenvalues(M, D, K)
+    assert (abs(values.imag) <= bounds_of(M, D, K).height_at(values.real)).all()

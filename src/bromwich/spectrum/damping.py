@@ -64,14 +64,19 @@ def _fitted(M: Sparse, D: Sparse, K: Sparse) -> tuple[float, float, bool]:
     """Alpha and beta, and whether they leave only rounding.
 
     The fit is to the products with a random vector, in which every entry shows; the diagonals of
-    a uniform mesh cannot tell M from K. Rows that dashpots have moved are left out of it.
+    a uniform mesh cannot tell M from K. Rows that dashpots have moved are left out of it. The check
+    takes another vector, since two factors fit any two rows of the first.
     """
     roots, random = np.sqrt(np.abs(D.diagonal())), np.random.default_rng(0)
     if not len(damped := np.flatnonzero(roots)):
         return 0.0, 0.0, not D.nnz
     units = np.where(roots > 0, roots, EPS * roots[damped].min())
-    x = random.uniform(-2, 2, len(roots)) / units
-    d, m, k = ((matrix @ x) / units for matrix in (D, M, K))
+
+    def random_products() -> list[Array]:
+        x = random.uniform(-2, 2, len(roots)) / units
+        return [(matrix @ x) / units for matrix in (D, M, K)]
+
+    d, m, k = random_products()
     rows = np.r_[random.choice(damped, _SAMPLES), damped[np.argmax(np.abs(m[damped]))]]
     terms = np.c_[m[rows], k[rows]].real
     sizes = np.maximum(np.abs(terms).max(axis=0), np.finfo(float).tiny)
@@ -84,4 +89,5 @@ def _fitted(M: Sparse, D: Sparse, K: Sparse) -> tuple[float, float, bool]:
         shares += np.linalg.lstsq(terms[kept], misfit[kept], rcond=1e-10)[0]
         misfit = d[rows].real - terms @ shares
     alpha, beta = np.where(shares < _ROUNDING / 8, 0, shares / sizes).tolist()
+    d, m, k = random_products()
     return alpha, beta, bool((np.abs(d - alpha * m - beta * k) <= 4 * _ROUNDING).all())
