@@ -14,6 +14,7 @@ import bromwich as bw
 from bromwich import signals
 from bromwich.linalg.shifts import Tally
 from bromwich.parametric import gradients
+from bromwich.transient.tolerance import Tolerance
 
 TIMES = np.array([1.0, 0, 0.05, 3])
 
@@ -24,7 +25,7 @@ def way(request, monkeypatch):
     if request.param == "doubled":
         monkeypatch.setattr(gradients, "_OUTPUTS_PER_PARAMETER", 0)
     else:
-        monkeypatch.delattr(gradients._Rows, "by_doubled_system")
+        monkeypatch.delattr(gradients._Rows, "_fill")
 
 
 def assert_within(found, exact, rtol=1e-8, floor=1e-13):
@@ -215,3 +216,30 @@ def test_bad_arguments():
         bw.sensitivity(bw.System([[-1]]), [1], 1)
     with pytest.raises(bw.InputError, match="each of the 2 outputs"):
         bw.sensitivity(rod_family(20), [1, 1], 1, u=1, atol=[1, 2, 3])
+
+
+@pytest.mark.parametrize("seed", [23, 44, 55, 97, 104])
+def test_an_insulated_network_ends_at_one_temperature_whatever_its_conductances(seed):
+    """Rounding in the stiffest links acts like a leak, which grows with time."""
+    rng, n = np.random.default_rng(seed), 12
+    links, conductances = np.diff(np.eye(n), axis=0), np.round(10 ** rng.uniform(0, 6, n - 1))
+    terms = [-links.T * (conductances * (np.arange(n - 1) % 2 == k)) @ links for k in (0, 1)]
+    E, t = np.diag(10 ** rng.uniform(-2, 2, n)), np.linspace(0, 1000, 11)
+    family = bw.ParametricSystem([(1, terms[0]), (itemgetter(0), terms[1])], C=np.eye(n)[5], E=E)
+    dy = bw.sensitivity(family, 1, t, x0=np.eye(n)[0], rtol=1e-6).dy
+    assert abs(dy[..., -1]) <= max(1e-6 * abs(dy).max(), 1e-12)
+
+
+def test_a_light_mass_does_not_excuse_the_errors_of_an_output(monkeypatch):
+    """Its derivative is huge beside the state, if it is counted in the units of the other entries.
+    The rounding that is excused goes by their common norm."""
+    norms, allowed = [], Tolerance.allowed
+
+    def recording(self, sums, *arguments):
+        norms.append(sums.sizes()[:, 0].max())
+        return allowed(self, sums, *arguments)
+
+    monkeypatch.setattr(Tolerance, "allowed", recording)
+    E = [(1, np.diag([1, 0])), (itemgetter(0), np.diag([0, 1]))]
+    bw.sensitivity(bw.ParametricSystem(-np.eye(2), [1, 1], [0, 1], E=E), 1e-9, [1e-9, 3e-9], u=1)
+    assert 0.5 < max(norms) < 2

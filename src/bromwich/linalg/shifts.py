@@ -16,6 +16,7 @@ from bromwich.linalg.scaling import Scaling, balanced
 
 # A row's rounding error is drawn from up to so many eps of its terms: half an eps in mean square.
 _ROUNDING = 0.5 * np.sqrt(3)
+_EXTENDED = float(np.finfo(np.longdouble).eps) / EPS  # what such a residual leaves of that
 _KEPT_ENTRIES = 1e8
 _KEPT_FACTORIZATIONS = 64
 
@@ -61,7 +62,10 @@ class ShiftInvert:
 
         It can be far above `noise` if a scaled unknown, such as a pressure, happens to be small.
         """
-        terms, factors = self.factorization.source.native, [self.shift, not extended]
+        terms, factors = (
+            self.factorization.source.native,
+            [self.shift, _EXTENDED if extended else 1],
+        )
         sizes = np.array([terms.magnitude_product(factors, np.abs(x), adjoint) for x in states])
         # Random signs alone will not do: where equations are sums of others, so are their sizes,
         # and the errors then cancel exactly for a fair share of all patterns of signs.

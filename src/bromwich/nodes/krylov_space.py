@@ -24,8 +24,9 @@ from bromwich.nodes.solutions import NodeSolutions, Sizes
 _LAST_VECTORS = 3
 # The change is taken over this share of the steps, and two at least, since convergence can pause.
 _CHANGE_SHARE = 1 / 12
-# One draw of rounding errors can be small by chance; two seldom are.
-_NOISE_DRAWS = 2
+# One draw of rounding errors can be small by chance, and two seldom are. But where one stiff
+# element decides, its errors often cancel. So an output that is this near its target gets more.
+_NOISE_DRAWS, _MOST_NOISE_DRAWS, _CLOSE_CALL = 2, 8, 1e-3
 # The noise of a solve is measured on one right-hand side, and may be this much larger on another.
 _WHOLE_SAFETY = 10.0
 _FIRST_STEPS, _NEGLIGIBLE = 7, 0.01  # tune speed
@@ -101,8 +102,7 @@ class KrylovSpace:
             channels[0, 0], channels[1:, 1:] = 1, self._terms[:-1, 1:]
             sizes = Sizes(np.c_[sizes.at_nodes, np.abs(coordinates)], channels)
 
-        # The resolvent magnifies the residual at least as much as it does the start.
-        gains = np.maximum(row_norms(coordinates) / process.start_norm, 1)
+        gains = self._gains(coordinates)
         residuals = np.abs(offsets * coordinates[:, -1]) * process.remainder * gains
         visible = self._terms[-_LAST_VECTORS:].max(axis=0)
         # An output that the basis has not reached yet may still be reached by the next vectors.
@@ -131,10 +131,14 @@ class KrylovSpace:
         assert solutions.coordinates is not None
         process, offsets = self.process, self._offsets(nodes[solutions.indices])
         twin = self._coordinates(offsets, process.steps, process.perturbed_projection(self.noise))
-        bias = np.r_[self._start_noise(), self._output_noise(solutions, target)]
+        bias = np.r_[self._start_noise(), self._output_noise(solutions, target, duration)]
         # An error that all solves share acts like a wrong shift, for the whole time.
         drift = 2 * (1 + duration) * self.noise
         return replace(solutions, perturbation=twin - solutions.coordinates, bias=bias, drift=drift)
+
+    def _gains(self, coordinates: Array) -> Array:
+        """Each resolvent magnifies a residual at least as much as it does the start."""
+        return np.maximum(row_norms(coordinates) / self.process.start_norm, 1)
 
     def _offsets(self, z: Array) -> Array:
         return (z - self.shift).conj() if self._adjoint else z - self.shift
@@ -177,28 +181,46 @@ class KrylovSpace:
         size = stable_norm(state(errors).ravel()) / np.sqrt(_NOISE_DRAWS)
         return size / max(stable_norm(state(start)), 1e-300)
 
-    def _output_noise(self, solutions: NodeSolutions, target: Target) -> Array:
-        """What a solve gets wrong in each output, for a state of norm one like these solutions."""
+    def _output_noise(self, solutions: NodeSolutions, target: Target, duration: float) -> Array:
+        """What the solves get wrong in each output, for a state of norm one like these solutions."""
         assert solutions.coordinates is not None and solutions.sizes is not None
-        gauge, state = self._gauge, self._scaling.state
+        gauge, state, norms = self._gauge, self._scaling.state, solutions.sizes.norms
         if not gauge.outputs:
             return np.empty(0)
-        if not self._inverse.can_hide_errors:
-            # If even the whole error of a solve would not matter in an output, that saves two.
-            whole = np.r_[0, _WHOLE_SAFETY * self.noise * gauge.gains()]
-            sizes = Sizes(solutions.sizes.norms[:, None], whole[None])
-            if target.excess(replace(solutions, residual=sizes, change=None)) < _NEGLIGIBLE:
-                return whole[1:]
+        # The errors are drawn at the shift. In a slow mode they add up for as long as it lasts, which
+        # shows in how much larger the solutions are at the nodes that count.
         emphasis = target.emphasis(solutions.indices)
+        counts = np.nan_to_num(emphasis * norms, posinf=0)
+        gain = counts @ np.nan_to_num(self._gains(solutions.coordinates), posinf=0) / counts.sum()
+        gain = np.fmin(gain, 1 + duration)
+
+        def excess(errors: Array) -> float:
+            sizes = Sizes(norms[:, None], np.r_[0, errors][None])
+            return target.excess(replace(solutions, residual=sizes, change=None))
+
+        # If even the whole error of a solve would not matter in an output, that saves two.
+        whole = _WHOLE_SAFETY * gain * self.noise * gauge.gains()
+        if not self._inverse.can_hide_errors and excess(whole) < _NEGLIGIBLE:
+            return whole
         shares = emphasis @ np.nan_to_num(np.abs(solutions.coordinates), posinf=0)
         typical = np.zeros(gauge.n)
         for share, vector in zip(shares / shares.max(), self.process.basis, strict=False):
             typical += share * np.abs(vector)
         typical /= stable_norm(state(typical))
-        draws = np.random.default_rng(0).uniform(0.7, 1.4, (_NOISE_DRAWS, gauge.n)) * typical
-        if self._precision.extended and self._refinement:
-            errors = self._inverse.rounding_errors(draws, True, self._adjoint)
-        else:
-            trips = (self._inverse.round_trip(x, self._refinement, self._adjoint) for x in draws)
-            errors = np.array(list(trips))
-        return gauge.terms(state(errors), np.zeros(_NOISE_DRAWS))[:, 1:].max(axis=0)
+        random = np.random.default_rng(0)
+
+        def drawn(count: int) -> Array:
+            draws = random.uniform(0.7, 1.4, (count, gauge.n)) * typical
+            if self._precision.extended and self._refinement:
+                errors = self._inverse.rounding_errors(draws, True, self._adjoint)
+            else:
+                trips = (
+                    self._inverse.round_trip(x, self._refinement, self._adjoint) for x in draws
+                )
+                errors = np.array(list(trips))
+            return gain * gauge.terms(state(errors), np.zeros(count))[:, 1:].max(axis=0)
+
+        errors = drawn(_NOISE_DRAWS)
+        if excess(errors) < _CLOSE_CALL:
+            return errors
+        return np.maximum(errors, drawn(_MOST_NOISE_DRAWS - _NOISE_DRAWS))

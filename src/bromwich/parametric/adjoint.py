@@ -32,6 +32,9 @@ from bromwich.transient.problem import Workspace
 from bromwich.transient.sources import Source, sources_of
 from bromwich.transient.sums import Sums
 
+# Nodes that share a Krylov space share its errors, which add up in the sum and do not average out.
+# This is the root of the number of nodes that count at one time.
+_SHARED_NOISE = 4.0
 # All of these only tune speed and memory: the sums are judged with the errors that were reached.
 _FIRST_MARGIN, _MOST_ROUNDS = 20.0, 3
 _KEPT_ENTRIES, _FEWEST_NODES = 30_000_000, 300
@@ -205,8 +208,10 @@ class _Budget:
         self.values[where] += part.values
         self.gross[where] += part.gross
         for side in sides:
-            self.truncation[where] += side.transforms.truncation[:, None] * part.reach
-            self.noise[where] += side.transforms.noise[:, None] * part.gross
+            own = side.transforms
+            noise = own.noise * (1 if own.coordinates is None else _SHARED_NOISE)
+            self.truncation[where] += own.truncation[:, None] * part.reach
+            self.noise[where] += noise[:, None] * part.gross
 
 
 class _Readings:
