@@ -10,6 +10,9 @@ namespace {
 constexpr double kEntriesPerThread = 4e5, kLeastSaving = 0.2;
 constexpr int kMostSplits = 200;
 
+// Up to so many columns do not repay gathering their rows. Most panels of a plane mesh are such.
+constexpr Index kNarrow = 8;
+
 constexpr Index kCacheLine = 8;  // entries
 
 // Not a reference, which Clang takes to be aligned.
@@ -30,6 +33,16 @@ BROMWICH_VECTORIZED void forward(const Panels& L, const double* const* columns, 
                                  double* y, double* local) {
   const Index* rows = L.rows.data();
   for (const auto [first, width, height] : L.panels) {
+    if (width <= kNarrow) {
+      for (Index j = 0; j < width; ++j) {
+        const double* column = columns[first + j] - j;
+        const double divided = y[first + j] / column[j], pivot = is_ldl ? y[first + j] : divided;
+        y[first + j] = divided;
+        for (Index i = j + 1; i < height; ++i) y[rows[i]] -= pivot * column[i];
+      }
+      rows += height;
+      continue;
+    }
     for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
     const auto eliminate = [&](Index j, const double* column, Index end) {
       const double divided = local[j] / column[j], pivot = is_ldl ? local[j] : divided;
@@ -72,6 +85,20 @@ BROMWICH_VECTORIZED void backward(const Panels& L, const double* const* columns,
   for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
     const Index first = panel->first, height = panel->height;
     rows -= height;
+    if (panel->width <= kNarrow) {
+      for (Index j = panel->width; j-- > 0;) {
+        const double* column = columns[first + j] - j;
+        double rest = y[first + j], other = 0;
+        Index i = height - 1;
+        for (; i > j + 1; i -= 2) {
+          other += column[i] * y[rows[i]];
+          rest -= column[i - 1] * y[rows[i - 1]];
+        }
+        rest -= other + (i > j ? column[i] * y[rows[i]] : 0);
+        y[first + j] = is_ldl ? rest : rest / column[j];
+      }
+      continue;
+    }
     for (Index i = 0; i < height; ++i) local[i] = y[rows[i]];
     const auto recover = [&](Index j, const double* column, Index end, double sum) {
 #pragma omp simd reduction(+ : sum)
