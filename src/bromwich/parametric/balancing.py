@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich._arguments import Array, Sparse
+from bromwich.linalg.boundary import cleared, lone_rows
 from bromwich.linalg.scaling import Scaling
 from bromwich.parametric.family import ParametricSystem, Terms
 from bromwich.spectrum.coordinates import coordinates_of
@@ -25,6 +26,7 @@ class Balanced:
     @staticmethod
     def of(family: ParametricSystem, x0: Array | None, mu: Array) -> "Balanced":
         """In the coordinates that suit the member at mu."""
+        family = _without_idle_columns(family, x0, mu)
         coordinates, terms = coordinates_of(family._member(mu)), family._terms
         if not coordinates.to_user.changes_states:
             return Balanced(family, x0)
@@ -45,3 +47,21 @@ class Balanced:
         inner = Terms([*map(changed, terms.A)], B, C, terms.D, [*map(changed, terms.E)])
         start = None if x0 is None else replace(coordinates, to_user=to_user).from_user(x0)
         return Balanced(family._with_terms(inner), start, to_user)
+
+
+def _without_idle_columns(
+    family: ParametricSystem, x0: Array | None, mu: Array
+) -> ParametricSystem:
+    """A boundary value that stays zero moves nothing, and its column only spoils symmetry."""
+    terms = family._terms
+    if not (idle := lone_rows(terms.E + terms.A)).any():
+        return family
+    member = family._member(mu)
+    # Behind an equation 0 = x, each member has to mend the sign as well.
+    idle &= (member.E.diagonal() != 0) | (member.A.diagonal().real < 0)
+    for moved in [abs(B).sum(axis=1) for B in terms.B] + ([] if x0 is None else [x0]):
+        idle &= moved == 0
+    if not idle.any():
+        return family
+    A, E = ([cleared(M, idle, M.diagonal()) for M in group] for group in (terms.A, terms.E))
+    return family._with_terms(Terms(A, terms.B, terms.C, terms.D, E))

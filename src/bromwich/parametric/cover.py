@@ -12,6 +12,7 @@ from bromwich.contours.rules import Rule, joined
 from bromwich.errors import AccuracyError
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.shifts import Shifts
+from bromwich.models.system import System
 from bromwich.nodes.request import Site
 from bromwich.parametric.box import Box
 from bromwich.parametric.coefficients import Factors, spell
@@ -24,6 +25,7 @@ from bromwich.spectrum.survey import survey_of
 
 _HEADROOM = 1.1  # for the members between those that were visited
 _LARGEST_GROWTH = 300.0  # of Re z * t
+_TRIAL_RADII = np.array([3.0, 10.0])  # over the rate of the entries; a consistent mass raises it
 
 
 class Cover:
@@ -135,6 +137,8 @@ def enclose_member(
 def radius_of_member(floor: float, terms: Terms, factors: Factors) -> float:
     """A bound on the moduli of its finite eigenvalues, not pressed below `floor`."""
     system = terms.member(factors)
+    if (radius := _real_radius(system, floor)) is not None:
+        return radius
     shifts, survey = Shifts(pencil_of(system)), survey_of(system)
     shifts.require_regular(floor)
     return max(survey.radius(shifts, floor), survey.full_radius(shifts, floor), floor)
@@ -142,8 +146,22 @@ def radius_of_member(floor: float, terms: Terms, factors: Factors) -> float:
 
 def rate_of_entries(terms: Terms, factors: Factors) -> float:
     """A rough size of an ODE's largest eigenvalues."""
-    system = terms.member(factors)
+    return _rate_of(terms.member(factors))
+
+
+def _rate_of(system: System) -> float:
     return float((abs(system.A).sum(axis=1) / abs(system.E).sum(axis=1)).max())
+
+
+def _real_radius(system: System, floor: float) -> float | None:
+    """A proved one, for a Hermitian ODE: ``r E - A`` and ``r E + A`` are definite."""
+    pencil = pencil_of(system).uncoupled
+    if not pencil.is_hermitian or not (pencil.E.diagonal().real > 0).all():
+        return None
+    for radius in _TRIAL_RADII * max(_rate_of(system), floor):
+        if all(pencil.is_definite((radius, sign)) for sign in (1, -1)):
+            return float(radius)
+    return None
 
 
 def bounding_points(enclosure: Enclosure) -> Array:

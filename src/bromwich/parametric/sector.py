@@ -1,7 +1,8 @@
 """A proof that the eigenvalues of all members lie in one sector.
 
 "E and the Hermitian parts of ``(1 +- i s)(a E - A)`` are semidefinite" is a convex condition on
-the coefficients. So it holds on their whole box if it does at the corners.
+the coefficients. So it holds on their whole box if it does at the corners. More of a mass or of a
+loss only helps, so most corners need no visit.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from bromwich.parametric.box import Box
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.family import Terms
 from bromwich.spectrum.bounds import Bounds
+from bromwich.spectrum.definiteness import is_hermitian, is_semidefinite
 from bromwich.spectrum.numerical_range import NumericalRange, numerical_range
 
 _SLOPES = (1.0, 0.5, 0.25, 0.15, 0.08, 0.0)
@@ -33,10 +35,12 @@ def common_outline(
 
 
 def _common_bounds(terms: Terms, values: Box, last: float) -> Bounds | None:
-    if not values.has_few_corners:
+    hardest, easiest = _hardest_face(terms, values)
+    if not hardest.has_few_corners:
         return None
     slopes, height, reference = list(_SLOPES), 0.0, None
-    for corner in values.corners():
+    # The easiest corner shows whether those terms change what the proof leaves out.
+    for corner in np.unique(np.r_[hardest.corners(), [easiest]], axis=0):
         real, imaginary = np.split(corner, 2)
         E, A = np.split(real + 1j * imaginary if imaginary.any() else real, [len(terms.E)])
         B, C, D = (np.ones(len(ports)) for ports in (terms.B, terms.C, terms.D))
@@ -53,6 +57,20 @@ def _common_bounds(terms: Terms, values: Box, last: float) -> Bounds | None:
         if not slopes or (slopes[0] == 0 and height * last > _TALLEST):
             return None
     return Bounds([(slopes[0], _OFFSET / last)], height)
+
+
+def _hardest_face(terms: Terms, values: Box) -> tuple[Box, Array]:
+    """The face on which each semidefinite term helps least, and a corner where it helps most."""
+    lower, upper, easiest = values.lower.copy(), values.upper.copy(), values.upper.copy()
+    for q, term in enumerate(terms.E + terms.A):
+        if lower[q] == upper[q] or not is_hermitian(term):
+            continue
+        sign = 1 if term.diagonal().real.sum() > 0 else -1
+        if is_semidefinite(sign * term):
+            ends = lower[q], upper[q]
+            lower[q], easiest[q] = ends if (sign > 0) == (q < len(terms.E)) else ends[::-1]
+            upper[q] = lower[q]
+    return Box(lower, upper), easiest
 
 
 def _drop_the_same(whole: Pencil, kept: Pencil, other: Pencil, other_kept: Pencil) -> bool:
