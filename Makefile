@@ -7,7 +7,7 @@ CXX_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.hpp')
 NATIVE_SOURCES := $(CXX_SOURCES) $(shell find src -name '*.pyx' -o -name '*.pxd')
 NATIVE_TESTS := tests/linalg tests/nodes tests/transient/test_solve.py tests/transient/test_forcing.py \
 	tests/spectrum/test_resolvent.py tests/distance/test_distance_kernels.py \
-	tests/parametric/test_reduce.py
+	tests/parametric/test_reduce.py tests/parametric/test_modal_queries.py
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
 .PHONY: demo test test-long test-clang test-installs test-oldest test-umfpack

@@ -1,4 +1,4 @@
-"""The native query of a ringing model and its slopes, on small families that are their own basis."""
+"""The native query of a ringing model and its slopes, on families that are their own basis."""
 
 import numpy as np
 import pytest
@@ -60,7 +60,7 @@ def small_model(terms, x0, u):
     sketched = np.r_[np.ones((1, 2 * N)), np.eye(2 * N)]
     sources = excitation.vectors(family._terms, x0) @ sketched.T
     projected = Projected(sketched @ np.r_[E, A], sources, None, C)
-    goal = Goal(Tolerance(RTOL, on_outputs=True), True, D)
+    goal = Goal(Tolerance(RTOL, on_outputs=True), True, D, np.linalg.norm(C, axis=2))
     surrogate = ringing.Ringing(projected, goal, SAMPLES, np.ones(3), 0.0)
     slopes = Factors(*(np.outer([0, 1], np.eye(2)[j]) for j in (0, 1, 0, 1, 1)))
     timetable = Timetable.at(excitation, TIMES, SAMPLES)

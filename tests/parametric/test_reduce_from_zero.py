@@ -6,6 +6,7 @@ from operator import itemgetter
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from exact import heat
 from test_reduce import draws, exact_ode, rod
 
 import bromwich as bw
@@ -178,3 +179,76 @@ def test_the_native_query_keeps_the_budget_of_solve(probed_rod):
             getattr(answer.response, name), getattr(plain, name), 1e-9, 1e-12
         )
     np.testing.assert_allclose(answer.response.rounding, plain.rounding, 1e-9)
+
+
+def plate(blocks, n=24):
+    """A square in blocks with a conductivity each. Its right side is held by rows alone."""
+    line = np.arange(n * n).reshape(n, n)
+    edges = np.c_[[line[:-1].ravel(), line[1:].ravel()], [line.T[:-1].ravel(), line.T[1:].ravel()]]
+    links = (
+        sp.eye_array(n * n, format="csr")[edges[0]] - sp.eye_array(n * n, format="csr")[edges[1]]
+    )
+
+    def labels(count):
+        return line // n * count // n * count + line % n * count // n
+
+    is_free, owners = line.ravel() < n * (n - 1), labels(blocks).ravel()[edges[0]]
+    parts = (links[np.flatnonzero(owners == j)] for j in range(blocks**2))
+    free = sp.diags_array(-(n**2) * 1.0 * is_free)
+    A = [(itemgetter(j), free @ part.T @ part) for j, part in enumerate(parts)]
+    C = np.array([labels(2).ravel() == j for j in range(4)]) / (n / 2) ** 2
+    return bw.ParametricSystem(
+        [*A, (-1, sp.diags_array(1.0 * ~is_free))], n * (line.ravel() < n), C
+    )
+
+
+def plate_outputs(family, mu, t):
+    """By the modes of the free unknowns."""
+    system, free = family.at(mu), slice(24 * 23)
+    rates, shapes = np.linalg.eigh(system.A.toarray()[free, free])
+    shares = shapes.T @ (system.B @ np.ones(1))[free] / rates
+    return system.C[:, free] @ shapes @ (shares[:, None] * np.expm1(np.outer(rates, t)))
+
+
+def test_the_estimate_holds_on_the_edges_of_the_box():
+    """A basis from the corners leaves them no error, from which no gain could be learnt."""
+    family, rng = plate(2), np.random.default_rng(0)
+    model = bw.reduce(family, [(0.1, 10)] * 4, (0, 1), u=1, rtol=1e-4, error_on="outputs")
+    for j in range(16):
+        mu = rng.choice([0.1, 10], 4)
+        mu[j % 4] = 10 ** rng.uniform(-0.7, 0.3)
+        solution, exact = model.solve(mu, TIMES), plate_outputs(family, mu, TIMES)
+        assert_outputs_within(solution, exact, 1e-4)
+
+
+def test_losses_in_many_parameters_are_proved_at_two_corners():
+    family, mu = plate(3), np.linspace(0.9, 1.1, 9)
+    model = bw.reduce(family, [(0.9, 1.1)] * 9, (0.1, 1), u=1, rtol=1e-3, error_on="outputs")
+    solution = model.solve(mu, TIMES[5:])
+    assert solution.enclosure == "proved"
+    assert_outputs_within(solution, plate_outputs(family, mu, TIMES[5:]), 1e-3)
+
+
+@pytest.mark.parametrize("error_on", ["states", "outputs"])
+def test_a_gain_is_judged_at_its_highest(error_on):
+    family = bw.ParametricSystem(
+        [(1, heat(40)), (itemgetter(0), np.eye(40))], np.ones(40), np.ones(40)
+    )
+    model = bw.reduce(family, [(0, 15)], (0, 1), u=1, error_on=error_on)
+    exact = exact_ode(family.at([15]), TIMES, np.zeros(40), [1]).real.sum(axis=0)
+    assert abs(model.solve(15, TIMES).y - exact).max() < 2e-5 * exact.max()
+
+
+@pytest.mark.parametrize("data", [{"x0": np.eye(30)[0]}, {"u": 1}])
+def test_a_boundary_value_that_is_not_zero_keeps_its_column(data):
+    A = heat(30).toarray()
+    A[0] = -np.eye(30)[0]
+    family = bw.ParametricSystem([(itemgetter(0), A)], np.eye(30)[0] * ("u" in data), np.ones(30))
+    model = bw.reduce(family, [(1, 2)], (0, 1), error_on="outputs", **data)
+    exact = exact_ode(family.at([1.5]), TIMES, data.get("x0", np.zeros(30)), [1]).real
+    assert_outputs_within(model.solve(1.5, TIMES), exact.sum(axis=0)[None], 1e-5)
+
+
+def test_an_atol_above_the_whole_response():
+    model = bw.reduce(rod(C=PROBES), [(0.5, 2)], (0, 1), u=1e-9, atol=1, error_on="outputs")
+    assert abs(model.solve(1, TIMES).y).max() < 1

@@ -12,7 +12,8 @@ from test_reduce import draws
 
 import bromwich as bw
 from bromwich import signals
-from bromwich.parametric import ringing_training
+from bromwich.parametric import ringing, ringing_training
+from bromwich.parametric.gradients import Sensitivity
 
 N, BOUNDS, TIMES = 120, [(0.5, 2), (0.5, 2)], np.linspace(0, 2, 41)
 CURVATURE = sp.csr_array(heat(N))
@@ -130,3 +131,24 @@ def test_a_start_in_a_mode_that_all_members_share():
     model = bw.reduce(family, [(1, 2)], (0, 2), x0=np.r_[q0, 0 * q0], error_on="outputs")
     frequency = np.sqrt(-1.5 * (heat(N) @ q0)[0] / q0[0])
     assert_within(model.solve(1.5, TIMES), q0[85] * np.cos(frequency * TIMES), 1e-5)
+
+
+def test_slopes_that_the_small_solve_refuses_raise(damped, monkeypatch):
+    best = damped.sensitivity([1, 1], TIMES)
+
+    def refusing(tangent, options, data, t):
+        return Sensitivity(t, np.ones((1, len(t))), np.ones((1, 2, len(t)))), ["dy[0, 1] is lost"]
+
+    monkeypatch.setattr(ringing.Ringing, "_by_modes", lambda *_: None)
+    monkeypatch.setattr(ringing, "derivatives_of", refusing)
+    with pytest.raises(bw.AccuracyError, match=r"mu = \[1, 1\], dy\[0, 1\] is lost") as caught:
+        damped.sensitivity([1, 1], TIMES)
+    np.testing.assert_allclose(caught.value.solution.y, best.y, atol=1e-6 * abs(best.y).max())
+
+
+def test_modes_and_solve_leave_the_same_residual(damped, monkeypatch):
+    native = damped.solve([0.6, 1.7], TIMES)
+    monkeypatch.setattr(ringing.Ringing, "_by_modes", lambda *_: None)
+    general = damped.solve([0.6, 1.7], TIMES)
+    np.testing.assert_allclose(native.x, general.x, atol=1e-7 * abs(general.x).max())
+    np.testing.assert_allclose(native.output_error, general.output_error, rtol=0.02)

@@ -29,7 +29,8 @@ _CHANGE_SHARE = 1 / 12
 _NOISE_DRAWS, _MOST_NOISE_DRAWS, _CLOSE_CALL = 2, 8, 1e-3
 # The noise of a solve is measured on one right-hand side, and may be this much larger on another.
 _WHOLE_SAFETY = 10.0
-_FIRST_STEPS, _NEGLIGIBLE = 7, 0.01  # tune speed
+# These tune speed. The last is for each factor e that is left, where no progress was seen.
+_FIRST_STEPS, _NEGLIGIBLE, _STEPS_WITHOUT_RATE = 7, 0.01, 8.0
 
 
 class KrylovSpace:
@@ -86,7 +87,7 @@ class KrylovSpace:
                     return solutions, excess <= 1
             # Convergence speeds up, so the rate so far overstates what is left.
             rate = np.log(previous[1] / excess) / (process.steps - previous[0])
-            left = 0.8 * np.log(excess) / rate if 0 < rate < np.inf else np.inf
+            left = np.log(excess) * (0.8 / rate if 0 < rate < np.inf else _STEPS_WITHOUT_RATE)
             previous = (process.steps, excess)
             steps = process.steps + max(stride, int(min(left, 0.4 * process.steps)))
 
@@ -182,13 +183,13 @@ class KrylovSpace:
         return size / max(stable_norm(state(start)), 1e-300)
 
     def _output_noise(self, solutions: NodeSolutions, target: Target, duration: float) -> Array:
-        """What the solves get wrong in each output, for a state of norm one like these solutions."""
+        """What the solves get wrong in each output, for a unit state like these solutions."""
         assert solutions.coordinates is not None and solutions.sizes is not None
         gauge, state, norms = self._gauge, self._scaling.state, solutions.sizes.norms
         if not gauge.outputs:
             return np.empty(0)
-        # The errors are drawn at the shift. In a slow mode they add up for as long as it lasts, which
-        # shows in how much larger the solutions are at the nodes that count.
+        # The errors are drawn at the shift. In a slow mode they add up for as long as it lasts,
+        # which shows in how much larger the solutions are at the nodes that count.
         emphasis = target.emphasis(solutions.indices)
         counts = np.nan_to_num(emphasis * norms, posinf=0)
         gain = counts @ np.nan_to_num(self._gains(solutions.coordinates), posinf=0) / counts.sum()

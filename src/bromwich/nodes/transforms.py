@@ -12,7 +12,7 @@ from bromwich.nodes.request import NodeSolver, NodeTarget, Request, solve_nodes
 from bromwich.nodes.solutions import NodeSolutions
 
 # A change within this many times the noise of the solves shows no lack of convergence.
-_NOISY_CHANGE = 10.0
+NOISY_CHANGE = 10.0
 
 
 @dataclass(frozen=True)
@@ -92,4 +92,4 @@ def _truncation(solutions: NodeSolutions) -> Array:
     if solutions.change is None or solutions.readings is None:
         return errors
     changes = row_norms(product(solutions.change, solutions.readings)) / norms
-    return np.maximum(errors, changes - _NOISY_CHANGE * solutions.drift)
+    return np.maximum(errors, changes - NOISY_CHANGE * solutions.drift)

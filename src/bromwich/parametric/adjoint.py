@@ -52,8 +52,8 @@ class AdjointWorkspace(Workspace):
         member, n = tangent.member, tangent.terms.n
         self.tangent, self.C = tangent, sp.csr_array(member.C)
         self._x0 = np.zeros(n) if x0 is None else x0
-        # Rounding is excused in proportion to gains times norm. So the gains take the derivatives to
-        # be small, and their units in the norm take them to be large.
+        # Rounding is excused in proportion to gains times norm. So the gains take the derivatives
+        # to be small, and their units in the norm take them to be large.
         self.units = _output_gains(tangent, tangent.spans)
         gains = _output_gains(tangent, tangent.scales)
         column = gains[:, None].astype(float if tangent.is_real else complex)

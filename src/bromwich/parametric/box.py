@@ -80,6 +80,14 @@ class Box:
         unit = (strata + rng.random(shape)) / count * (1 + 2 * margin) - margin
         return self._at(unit.clip(0, 1), rng.random(shape) < 0.6)
 
+    def on_edges(self, count: int, seed: int) -> Array:
+        """Corners, each with one free entry moved well inside."""
+        rng, free = np.random.default_rng(seed), np.flatnonzero(self.upper > self.lower)
+        unit = rng.permuted(np.indices((count, len(self.lower)))[0] % 2.0, axis=0)
+        if len(free):
+            unit[np.arange(count), np.resize(free, count)] = rng.uniform(0.25, 0.6, count)
+        return self._at(unit, np.ones(unit.shape, bool))
+
     def _at(self, unit: Array, geometric: Array) -> Array:
         signed = np.sign(self.lower) * np.sign(self.upper) > 0
         low, high = (np.log(np.where(signed, np.abs(end), 1)) for end in (self.lower, self.upper))

@@ -12,11 +12,14 @@ from bromwich.nodes.transforms import product
 from bromwich.parametric.quadrature import Quadrature
 from bromwich.parametric.snapshots import Snapshot
 from bromwich.parametric.surrogate import Answer
+from bromwich.transient.tolerance import excess
 
 # Errors below this share of the tolerance may be those of the snapshot.
-_UNEXPLAINED = 0.003
+_UNEXPLAINED = 0.01
 # However well the errors at the nodes are seen to cancel, this share of their sum is counted.
 _LEAST_SHARE = 1e-3
+# An output may have had too small an error to show its gain. It rises by this share of the others'.
+_COMMON_SHARE = 0.5
 
 
 class Comparison(NamedTuple):
@@ -42,6 +45,10 @@ class Comparison(NamedTuple):
             snapshot, answer.residuals, gaps.T.reshape(-1, *answer.residuals.shape), sums
         )
 
+    def excess(self, watched: Array) -> float:
+        """The largest error of an output, over its tolerance."""
+        return excess(self.errors, self.snapshot.tolerances)[watched, 1:].max(initial=0.0)
+
 
 def shown_on_states(comparison: Comparison) -> Array:
     """The ratio of error to residual round each node."""
@@ -54,11 +61,11 @@ def shown_on_states(comparison: Comparison) -> Array:
     return maximum_filter1d(ratios, 3 + len(ratios) // 20)
 
 
-def shown_on_outputs(comparisons: Sequence[Comparison], envelope: Array, watched: Array) -> Array:
-    """The gains for each channel and node, for one estimate that holds at all times.
+def shapes_on_outputs(comparisons: Sequence[Comparison]) -> Array:
+    """The least gains for each channel and node, for one estimate that holds at all times.
 
     An output's errors at the nodes largely cancel in the sum. So the nodes only give the gains
-    their shape, and the largest error that is seen at any time gives their level.
+    their shape.
     """
     gaps, residuals = (
         np.max(
@@ -66,10 +73,17 @@ def shown_on_outputs(comparisons: Sequence[Comparison], envelope: Array, watched
         )
         for name in ("gaps", "residuals")
     )
-    shapes = maximum_filter1d(np.nan_to_num(gaps / residuals, posinf=0), 3, axis=1)
-    levels = np.full(len(shapes), _LEAST_SHARE)
-    for snapshot, own, _, errors in comparisons:
+    return _LEAST_SHARE * maximum_filter1d(np.nan_to_num(gaps / residuals, posinf=0), 3, axis=1)
+
+
+def covering_outputs(
+    gains: Array, comparisons: Sequence[Comparison], envelope: Array, watched: Array
+) -> Array:
+    """The gains, with each channel raised to the largest error that is seen at any time."""
+    levels = np.ones(len(gains))
+    for snapshot, residuals, _, errors in comparisons:
         largest = (errors - _UNEXPLAINED * snapshot.tolerances)[watched].max(axis=0)
-        ratios = largest / (shapes @ (envelope * own).sum(axis=0))
+        ratios = largest / (gains @ (envelope * residuals).sum(axis=0))
         levels = np.maximum(levels, np.nan_to_num(ratios, posinf=0, neginf=0))
-    return shapes * levels[:, None]
+    levels[1:] = np.maximum(levels[1:], _COMMON_SHARE * levels[1:].max())
+    return gains * levels[:, None]

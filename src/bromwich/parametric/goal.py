@@ -19,21 +19,21 @@ class Goal:
     """The tolerance of `solve`. But on outputs, and in a window `from_zero`, the default atol draws
     on the peak at all the times, since early ones alone would ask for every fast mode.
 
-    The `feedthrough` holds the terms of D, if there are any.
+    The `feedthrough` holds the terms of D, if there are any. On outputs, the `row_norms` are those
+    of each term of C.
     """
 
     tolerance: Tolerance
     from_zero: bool = False
     feedthrough: Array | None = None
+    row_norms: Array | None = None
 
     @property
     def spans_window(self) -> bool:
         return self.from_zero or self.tolerance.on_outputs
 
-    def tolerances(
-        self, response: Response, factors: Factors, quadrature: Quadrature, gains: Array
-    ) -> Array:
-        """For each time and channel. `gains` are the norms of the rows of C."""
+    def tolerances(self, response: Response, factors: Factors, quadrature: Quadrature) -> Array:
+        """For each time and channel."""
         tolerance, norms = self.tolerance, response.sizes[:, 0]
         if not self.spans_window:
             return tolerance.on_norms(norms)[:, None]
@@ -44,15 +44,16 @@ class Goal:
         if self.feedthrough is not None:
             D = np.tensordot(factors.D, self.feedthrough, 1)
             sizes = np.abs(response.outputs + quadrature.inputs.T @ D.T)
-        return self.on_outputs(norms, sizes, gains)
+        return self.on_outputs(norms, sizes, factors)
 
-    def on_outputs(self, norms: Array, sizes: Array, gains: Array) -> Array:
+    def on_outputs(self, norms: Array, sizes: Array, factors: Factors) -> Array:
         """From the norms of the states and the sizes of the outputs. The first channel is only a
         scale for the state's error."""
         tolerance, atol, peak = self.tolerance, self.tolerance.atol, norms.max()
         if atol is None:
+            gains = np.abs(factors.C) @ self.row_norms
             atol = np.maximum(tolerance.rtol * sizes.max(axis=0), _ROUNDING * gains * peak)
-        result = np.empty((len(sizes), 1 + len(gains)))
+        result = np.empty((len(sizes), 1 + sizes.shape[1]))
         result[:, 0] = relative_goal(tolerance) * peak
         result[:, 1:] = atol + tolerance.rtol * sizes
         return result

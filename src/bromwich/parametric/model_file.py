@@ -170,6 +170,7 @@ def _content_arrays(contents: Contents) -> dict[str, Any]:
         "basis": contents.basis,
         "outputs": contents.outputs,
         "feedthrough": surrogate.goal.feedthrough,
+        "row_norms": surrogate.goal.row_norms,
     }
     for s, signal in enumerate(excitation.signals):
         if signal._transforms:
@@ -206,8 +207,10 @@ def _contents(arrays: Mapping[str, Array]) -> Contents:
     on_outputs = version == 3 and number("on_outputs")
     atol = arrays["atol"][()] if "atol" in arrays else None
     tolerance = Tolerance(number("rtol"), atol, on_outputs, earlier=number("start"))
-    goal = Goal(tolerance, not window[0], arrays.get("feedthrough"))
     outputs = arrays["outputs"] if on_outputs else None
+    # Without the rows' own norms, those within the basis excuse no more rounding than they would.
+    norms = None if outputs is None else arrays.get("row_norms", np.linalg.norm(outputs, axis=2))
+    goal = Goal(tolerance, not window[0], arrays.get("feedthrough"), norms)
     projected, central_lag = Projected(arrays["terms"], arrays["sources"], metric, outputs), 0.0
     surrogate: Surrogate | Ringing
     if on_outputs and "samples" in arrays:
@@ -245,7 +248,7 @@ def _contents(arrays: Mapping[str, Array]) -> Contents:
 def _check_shapes(contents: Contents, term_counts: Array) -> None:
     surrogate = contents.surrogate
     projected, feedthrough = surrogate.projected, surrogate.goal.feedthrough
-    A, B, C, D, E = term_counts
+    (A, B, C, D, E), norms = term_counts, surrogate.goal.row_norms
     count, rows, order = projected.terms.shape
     judged = 0 if projected.outputs is None else projected.outputs.shape[1]
     agreements = [
@@ -258,6 +261,7 @@ def _check_shapes(contents: Contents, term_counts: Array) -> None:
         contents.outputs is not None or contents.basis is not None,
         (0 if feedthrough is None else len(feedthrough)) == D,
         len(surrogate.gains) == 1 + judged,
+        norms is None or norms.shape == (C, judged),
         np.asarray(surrogate.goal.tolerance.atol).shape in ((), (judged,)),
     ]
     if isinstance(surrogate, Ringing):

@@ -12,7 +12,8 @@ from bromwich.contours.placement import CENTRAL_LAG
 from bromwich.errors import AccuracyError, InputError
 from bromwich.linalg.arnoldi import row_norms, stable_norm
 from bromwich.linalg.mass import mass_inverse
-from bromwich.parallel import serial_blas
+from bromwich.nodes.gauge import output_gains
+from bromwich.parallel import serial_blas, thread_map
 from bromwich.parametric.balancing import Balanced
 from bromwich.parametric.box import Box, Landmarks, as_box, landmarks_of
 from bromwich.parametric.coefficients import pencil_values, spell
@@ -21,9 +22,10 @@ from bromwich.parametric.cover import radius_of_member, rate_of_entries
 from bromwich.parametric.excitation import Excitation
 from bromwich.parametric.family import ParametricSystem, Terms, as_family
 from bromwich.parametric.goal import Goal
-from bromwich.parametric.greedy import Trainer
+from bromwich.parametric.greedy import StateTrainer
 from bromwich.parametric.members import Members, best_solution
 from bromwich.parametric.model import ReducedModel
+from bromwich.parametric.output_training import OutputTrainer
 from bromwich.parametric.quadrature import Quadrature
 from bromwich.parametric.ringing import Ringing
 from bromwich.parametric.ringing_training import RingingTrainer, ringing_parts
@@ -140,7 +142,9 @@ class _Reduction:
         self._is_real = self._excitation.is_real(terms, data.x0) and landmarks.is_real
         self._is_real &= not tolerance.on_outputs or _has_real_outputs(family, mus)
         feedthrough = np.array([to_dense(D) for D in terms.D]) if terms.D else None
-        self._goal = Goal(tolerance, from_zero=not window[0], feedthrough=feedthrough)
+        judged = self._balanced.family._terms.C if tolerance.on_outputs else []
+        norms = np.array([*map(output_gains, judged)]) if judged else None
+        self._goal = Goal(tolerance, not window[0], feedthrough, norms)
 
     def model(self) -> ReducedModel:
         is_plain = self._is_real and not self._balanced.to_user.changes_states
@@ -182,17 +186,24 @@ class _Reduction:
             if goal.from_zero:
                 lag = _central_lag(inner, landmarks.points, excitation, window[1])
                 excitation = replace(excitation, central_lag=lag)
-            trainer = Trainer(
+            kind = OutputTrainer if goal.tolerance.on_outputs else StateTrainer
+            trainer = kind(
                 inner, self._box, landmarks, window, excitation, balanced, goal, self._is_real
             )
         with phase("reducing", None, "full solves") as advance:
             hardest = trainer.run(advance)[:_COMPARISONS]
+        references = trainer.references
         is_unbounded = goal.from_zero and _may_lose_mass(inner.family._terms, landmarks)
-        basis, proved = balanced.to_user.state(trainer.subspace.basis), trainer.cover.proved
+        basis, proved = balanced.to_user.state(trainer.subspace.basis), references.cover.proved
         model = self._finished(trainer.surrogate, excitation, basis, proved and not is_unbounded)
         with phase("checking against full solves"):
             _compare(
-                model, trainer.surrogate, self._members, self._data, hardest, trainer.watched_times
+                model,
+                trainer.surrogate,
+                self._members,
+                self._data,
+                hardest,
+                references.times[references.watched],
             )
         return model
 
@@ -253,14 +264,15 @@ def _compare(
     """Raises unless `solve`, on contours of its own, agrees with the model."""
     contents, goal = model._contents, surrogate.goal
     on_outputs, rtol = goal.tolerance.on_outputs, goal.tolerance.rtol
-    for mu in mus:
+
+    def compare(mu: Array) -> None:
         reduced, factors = model.solve(mu, times, states=not on_outputs), model._coefficients(mu)
         quadrature = Quadrature.at(surrogate.rule, contents.excitation, times)
         answer = surrogate.answer(factors, quadrature, surrogate.full)
         assert answer is not None
         tolerances = goal.tolerance.judged(answer.tolerances).T
         if not tolerances.any():
-            continue
+            return
         floors = np.where(tolerances > 0, tolerances, tolerances.max()).min(axis=1) / 4
         options = as_options(
             rtol=rtol / 4,
@@ -284,3 +296,5 @@ def _compare(
                 f"{errors[at]:.2g} from a full solve, but estimates {estimates[at]:.2g}; narrow "
                 "the bounds or the window, or use sweep"
             )
+
+    thread_map(compare, mus, members.workers if members.executor is None else 1)

@@ -77,14 +77,13 @@ class Ringing:
         C = self.projected.readout(factors)
 
         def tolerances_of(small: SmallSolution) -> Array:
-            return self.goal.on_outputs(row_norms(small.values), abs(small.outputs), row_norms(C))
+            return self.goal.on_outputs(row_norms(small.values), abs(small.outputs), factors)
 
-        small = self._by_modes(factors, C, timetable)
-        allowed = None if small is None else tolerances_of(small)
-        if small is None or not (small.errors <= _SMALL_SHARE * allowed)[:, 1:].all():
+        if small := self._by_modes(factors, C, timetable):
+            allowed = tolerances_of(small)
+        if not small or not (small.errors <= _SMALL_SHARE * allowed)[:, 1:].all():
             small = self._by_solve(factors, C, timetable)
             allowed = tolerances_of(small)
-        assert allowed is not None
         errors = small.errors + GAIN_SAFETY * self.gains * small.residual
         errors[:, 1:] += self.doubt * allowed[:, 1:].min(axis=0)
         asked = slice(len(timetable.asked))

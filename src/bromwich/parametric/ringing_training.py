@@ -13,12 +13,11 @@ from bromwich.errors import AccuracyError, InputError
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.linalg.scaling import Scaling
 from bromwich.linalg.shifts import Tally
-from bromwich.nodes.gauge import output_gains
 from bromwich.parallel import thread_map
 from bromwich.parametric.box import Box, Landmarks
 from bromwich.parametric.coefficients import Factors, spell
 from bromwich.parametric.excitation import Excitation
-from bromwich.parametric.family import Terms, weighted_sum
+from bromwich.parametric.family import Terms
 from bromwich.parametric.goal import Goal, relative_goal
 from bromwich.parametric.members import Members, best_solution
 from bromwich.parametric.ringing import Motion, Ringing
@@ -126,6 +125,7 @@ class RingingTrainer:
             Scaling(),
             is_galerkin=True,
             reads_outputs=True,
+            workers=members.workers,
         )
 
     @property
@@ -187,8 +187,7 @@ class RingingTrainer:
         solutions = self._members.map(job, self._pool[indices])
         for j, solution in zip(indices, solutions, strict=True):
             states, factors = solution.x.T, self._factors[j]
-            gains = output_gains(weighted_sum(factors.C, self._members.family._terms.C))
-            tolerances = self._goal.on_outputs(row_norms(states), np.abs(solution.y.T), gains)
+            tolerances = self._goal.on_outputs(row_norms(states), np.abs(solution.y.T), factors)
             doubt = excess(solution.output_error.max(axis=1), tolerances[:, 1:].min(axis=0)).max()
             if not doubt <= _MOST_DOUBT:
                 raise AccuracyError(

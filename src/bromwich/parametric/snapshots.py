@@ -15,7 +15,7 @@ from bromwich.nodes.gauge import Gauge, output_gains
 from bromwich.nodes.request import NodeTarget, Precision, Request, Site, solve_nodes
 from bromwich.nodes.selection import node_solvers
 from bromwich.nodes.solutions import NodeSolutions
-from bromwich.nodes.transforms import product
+from bromwich.nodes.transforms import NOISY_CHANGE, product
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.excitation import source_factors
 from bromwich.parametric.family import Terms
@@ -23,10 +23,14 @@ from bromwich.parametric.goal import Goal, relative_goal
 from bromwich.parametric.quadrature import Quadrature, Response
 from bromwich.parametric.subspace import sketch_of
 
-# These tune speed: the vectors from one piece, and the ratio of |z| that one shift serves.
-_MOST_VECTORS, _BAND, _OUTER = 40, 1000.0, 10.0
+# These tune speed: the vectors from one piece, and the ratio of |z| that one shift serves. On
+# outputs, the last decades need hardly a digit, and so no shift of their own.
+_MOST_VECTORS, _BAND, _OUTER, _ROUGH_DECADES = 60, 1000.0, 10.0, 2
 _ROUGH = 1e-3
 _SURPRISE = 10.0  # a member that needs so much more accuracy than it was given is solved again
+# An error in a transform is taken to show in an output as much as the transform does, and at least
+# by this share. What the outputs really change by in the last steps is watched as well.
+_LEAST_SEEN = 2e-3
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Snapshot:
     importance: Array
     vectors: Array
     steps: int  # of all its Krylov spaces for one source
+    shift: float  # the geometric mean of theirs
 
     def vectors_above(self, strength: float) -> Array:
         return self.vectors[row_norms(self.vectors) > strength]
@@ -79,14 +84,17 @@ class SnapshotJob:
         C = member.C if self.goal.tolerance.on_outputs else np.empty((0, terms.n))
 
         def taken(allowed: Array) -> Snapshot:
-            return self._snapshot(self._solve(shifts, sources, allowed), allowed, factors, C)
+            return self._snapshot(self._solve(shifts, sources, allowed, C), allowed, factors, C)
 
         if not self.goal.spans_window:
             shares = np.nan_to_num(moduli / moduli.mean(axis=1, keepdims=True)).max(
                 axis=2, initial=0
             )
             return taken(np.clip(self.accuracy / (shares * self.gains), 20 * EPS, 1e-4))
-        needs = taken(np.full(moduli.shape[:2], _ROUGH)).needs if self.needs is None else self.needs
+        if (needs := self.needs) is None and self.goal.tolerance.on_outputs:
+            needs = _typical_needs(self.quadrature)
+        elif needs is None:
+            needs = taken(np.full(moduli.shape[:2], _ROUGH)).needs
         while True:
             snapshot = taken(allowed := self._allowed(needs))
             if not (_SURPRISE * self._allowed(snapshot.needs) < allowed).any():
@@ -99,7 +107,8 @@ class SnapshotJob:
         return 1e-2 if self.goal.tolerance.on_outputs else 1e-5
 
     def _allowed(self, needs: Array) -> Array:
-        return np.clip(self.accuracy / needs, 20 * EPS, _ROUGH)
+        most = 1 / _LEAST_SEEN if self.goal.tolerance.on_outputs else _ROUGH
+        return np.clip(self.accuracy / needs, 20 * EPS, most)
 
     def _snapshot(
         self, pieces: list["_Piece"], allowed: Array, factors: Factors, C: Any
@@ -120,44 +129,49 @@ class SnapshotJob:
         if not np.isfinite(response.sizes).all():
             raise AccuracyError("the solution overflows; rescale it, or end the window earlier")
         gains = np.r_[1.0, output_gains(C)]
-        tolerances = self.goal.tolerances(response, factors, quadrature, gains[1:])
+        tolerances = self.goal.tolerances(response, factors, quadrature)
         importance = quadrature.importance(tolerances, self.watched)
         weights = tolerance.judged(importance.T * gains).max(axis=2).T
         norms = np.linalg.norm(readings[..., : len(sketch)], axis=2)
-        needs = weights * norms * relative_goal(tolerance)
+        seen = _seen(readings[..., len(sketch) :], norms, gains[1:])
+        sizes = np.concatenate([norms[..., None], seen], axis=2).swapaxes(0, 1)
+        needs = tolerance.judged(importance.T * sizes).max(axis=2).T * relative_goal(tolerance)
         weights = weights if p else weights * self.gains
         vectors = np.concatenate([np.empty((0, n)), *(self._weighted(x, weights) for x in pieces)])
         np.add.at(steps, [piece.source for piece in pieces], [len(piece.basis) for piece in pieces])
-        errors, most = allowed * norms, int(steps.max())
-        return Snapshot(readings, errors, needs, response, tolerances, importance, vectors, most)
+        errors, shift = allowed * norms, np.exp(np.log(np.abs(self._bands(allowed)[0])).mean())
+        parts = readings, errors, needs, response, tolerances, importance, vectors
+        return Snapshot(*parts, int(steps.max()), float(shift))
 
-    def _solve(self, shifts: Shifts, sources: Array, allowed: Array) -> list["_Piece"]:
-        contour, targets = self.quadrature.rule.contour, [NodeTarget(errors) for errors in allowed]
+    def _solve(self, shifts: Shifts, sources: Array, allowed: Array, C: Any) -> list["_Piece"]:
+        contour, site, pieces = self.quadrature.rule.contour, self.site, []
+        gauge = Gauge(sources.shape[1], contour.symmetric, C if C.shape[0] else None)
+        targets = [_OutputTarget(x, gauge) if gauge.outputs else NodeTarget(x) for x in allowed]
         solvers = node_solvers(shifts, "shared", Precision(max(allowed.min(), 1e-13)))
-        gauge, pieces = Gauge(sources.shape[1], contour.symmetric), []
-        for site, indices in self._sites():
-            pending = [indices if source.any() else indices[:0] for source in sources]
+        centres, bands = self._bands(allowed)
+        for band in np.unique(bands):
+            if self.quadrature.rule.central:
+                site = site._replace(shift=(centre := float(centres[band])), slack=centre / 2)
+            pending = [np.flatnonzero((bands == band) & source.any()) for source in sources]
             request = Request(contour, site, list(sources), targets, pending, gauge)
             pieces += [_Piece.of(each, contour.nodes) for each in solve_nodes(solvers, request)]
         return pieces
 
-    def _sites(self) -> list[tuple[Site, Array]]:
-        """Each with its nodes. A window from 0 spans more decades than one shift serves."""
-        rule, site = self.quadrature.rule, self.site
+    def _bands(self, allowed: Array) -> tuple[Array, Array]:
+        """Some shifts, and which serves each node. A window from 0 spans many decades."""
+        rule = self.quadrature.rule
         moduli = np.abs(rule.contour.nodes)
         if not rule.central:
-            return [(site, np.arange(len(moduli)))]
+            return np.array([self.site.shift]), np.zeros(len(moduli), int)
         # The outer nodes count little, and a shift serves those beyond it well once it is past the
         # bulk of the solution. So the last band takes them all.
-        lowest, highest = 3 / rule.contour.window[1], moduli[-1] / _OUTER
-        count = max(int(np.ceil(np.log(highest / lowest) / np.log(_BAND))), 1)
-        edges = np.geomspace(lowest, max(highest, lowest), count + 1)
-        bands, shifts = np.searchsorted(edges[1:-1], moduli), np.sqrt(edges[:-1] * edges[1:])
-        shifts += max(rule.contours[0].nodes.real.max(), 0)
-        return [
-            (site._replace(shift=shifts[k], slack=shifts[k] / 2), np.flatnonzero(bands == k))
-            for k in np.unique(bands)
-        ]
+        lowest, counting = 3 / rule.contour.window[1], moduli[allowed.min(axis=0) < 1]
+        highest = max(min(moduli[-1] / _OUTER, counting.max(initial=0.0)), lowest)
+        decades = np.log10(highest / lowest) - _ROUGH_DECADES * self.goal.tolerance.on_outputs
+        count = max(int(np.ceil(decades / np.log10(_BAND))), 1)
+        edges = np.geomspace(lowest, highest, count + 1)
+        shifts = np.sqrt(edges[:-1] * edges[1:]) + max(rule.contours[0].nodes.real.max(), 0)
+        return shifts, np.searchsorted(edges[1:-1], moduli)
 
     def _weighted(self, piece: "_Piece", weights: Array) -> Array:
         rows = weights[piece.source, piece.indices, None] * piece.coordinates
@@ -172,6 +186,35 @@ class SnapshotJob:
         return (
             np.r_[vectors.real, vectors.imag] if is_real and vectors.dtype.kind == "c" else vectors
         )
+
+
+def _typical_needs(quadrature: Quadrature) -> Array:
+    """For a first snapshot: those of heat that enters through a surface."""
+    contour, weights = quadrature.rule.contour, quadrature.moduli.max(axis=2)
+    needs = weights / (1 + np.abs(contour.nodes) * contour.window[1]) ** 1.25
+    return needs / np.maximum(needs.max(axis=1, keepdims=True), 1e-300)
+
+
+def _seen(outputs: Array, norms: Array, gains: Array) -> Array:
+    """How far an error as large as each transform is taken to move the outputs."""
+    return np.fmax(np.abs(outputs), _LEAST_SEEN * norms[..., None] * gains)
+
+
+@dataclass(frozen=True)
+class _OutputTarget(NodeTarget):
+    """As `NodeTarget`, where the last steps must also have changed the outputs that little."""
+
+    gauge: Gauge
+
+    def _excesses(self, solutions: NodeSolutions) -> Array:
+        excesses = super()._excesses(solutions)
+        if solutions.change is None or solutions.readings is None or solutions.sizes is None:
+            return excesses
+        outputs, norms = solutions.readings[:, self.gauge.sketch_width :], solutions.sizes.norms
+        seen = _seen(solutions.coordinates @ outputs, norms, self.gauge.gains())
+        noise = NOISY_CHANGE * solutions.drift * norms[:, None] * self.gauge.gains()
+        changes = np.nan_to_num((np.abs(solutions.change @ outputs) - noise) / seen).max(axis=1)
+        return np.fmax(excesses, changes / self.allowed[solutions.indices])
 
 
 @dataclass(frozen=True)

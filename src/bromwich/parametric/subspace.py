@@ -1,14 +1,18 @@
 """The basis of a reduced model, and the family's terms projected on it, as the basis grows."""
 
 from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bromwich._arguments import Array
+from bromwich._arguments import Array, Sparse
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.linalg.pencil import pencil_of
 from bromwich.linalg.scaling import Scaling
 from bromwich.linalg.shifts import Shifts
+from bromwich.parallel import thread_map
 from bromwich.parametric.coefficients import Factors
 from bromwich.parametric.family import Terms
 from bromwich.parametric.projected import Projected
@@ -18,14 +22,41 @@ _SKETCH_ROWS = 64
 # One enrichment takes the directions down to this share of its strongest.
 _SHARE = 0.02
 _NOISE, _GRAM = 1e-13, 1e-6  # below the second share, a Gram matrix leaves no digits
-_BLOCK_ENTRIES = 500_000  # tunes speed
+_BLOCK_ENTRIES, _MOST_RUNS = 300_000, 8  # tune speed
+
+_sketches: WeakValueDictionary[int, Array] = WeakValueDictionary()  # while a training holds them
 
 
 def sketch_of(n: int) -> Array:
     """A matrix with few rows that about keeps the norm of any given vector."""
     if n <= 2 * _SKETCH_ROWS:
         return np.eye(n)
-    return np.random.default_rng(0).standard_normal((_SKETCH_ROWS, n)) / np.sqrt(_SKETCH_ROWS)
+    if (sketch := _sketches.get(n)) is None:
+        draws = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, n))
+        sketch = _sketches[n] = draws / np.sqrt(_SKETCH_ROWS)
+    return sketch
+
+
+class _Term(NamedTuple):
+    """A matrix without its empty rows and columns, of which the term of one region has many."""
+
+    block: Sparse
+    rows: Array | slice
+    columns: Array | slice
+
+    @staticmethod
+    def of(matrix: Sparse) -> "_Term":
+        used = np.unique(matrix.indices), np.flatnonzero(np.diff(matrix.indptr))
+        rows, columns = (x if 2 * len(x) < matrix.shape[0] else slice(None) for x in used)
+        return _Term(matrix[:, columns][rows, :], rows, columns)
+
+    def applied(self, tests: Array, vectors: Array) -> Array:
+        """``tests @ matrix @ vectors.T``, for few vectors."""
+        return tests[:, self.rows] @ (self.block @ vectors[:, self.columns].T)
+
+    def tested(self, tests: Array, vectors: Array) -> Array:
+        """The same, for few tests."""
+        return _Term(self.block.T, self.columns, self.rows).applied(vectors, tests).T
 
 
 class Subspace:
@@ -48,10 +79,11 @@ class Subspace:
         *,
         is_galerkin: bool,
         reads_outputs: bool,
+        workers: int,
     ) -> None:
-        self._to_user, self._is_galerkin = to_user, is_galerkin
+        self._to_user, self._is_galerkin, self._workers = to_user, is_galerkin, workers
         self._C = terms.C if reads_outputs else []
-        self._matrices, self._sources = terms.E + terms.A, sources
+        self._matrices, self._sources = [_Term.of(M) for M in terms.E + terms.A], sources
         shifts = Shifts(pencil_of(terms.member(centre)))
         self._inverse = shifts.near(shift, shift / 8, is_complex=not is_real)
         self._is_noisy = self._inverse.refinement(goal) is not None
@@ -70,7 +102,7 @@ class Subspace:
     ) -> float:
         """Adds the main directions that the rows have outside the basis, or else those down to the
         `weakest`. Returns the largest."""
-        new, strength = new_directions(self.basis, vectors, weakest)
+        new, strength = new_directions(self.basis, vectors, weakest, self._workers)
         self.add(new[:most])
         return strength if len(new[:most]) else 0.0
 
@@ -79,11 +111,13 @@ class Subspace:
         if not len(new):
             return
         tests = new.conj() if self._is_galerkin else self._preconditioned(new.conj())
-        old = self.projected
-        below = np.array([(matrix.T @ tests.T).T @ self.basis.T for matrix in self._matrices])
-        self._tests, self.basis = np.r_[self._tests, tests], np.r_[self.basis, new]
+        old, known, self._tests = self.projected, self.basis, np.r_[self._tests, tests]
+        jobs = [partial(term.tested, tests, known) for term in self._matrices]
+        jobs += [partial(term.applied, self._tests, new) for term in self._matrices]
+        blocks = thread_map(lambda job: job(), jobs, self._workers)
+        below, beside = blocks[: len(self._matrices)], blocks[len(self._matrices) :]
+        self.basis = np.r_[known, new]
         self.sketches = np.r_[self.sketches, new @ self.sketch.T]
-        beside = np.array([self._tests @ (matrix @ new.T) for matrix in self._matrices])
         self.projected = Projected(
             np.concatenate([np.concatenate([old.terms, below], axis=1), beside], axis=2),
             np.concatenate([old.sources, self._sources @ tests.T], axis=2),
@@ -118,23 +152,44 @@ class Subspace:
 
 
 def new_directions(
-    basis: Array, vectors: Array, weakest: float | None = None
+    basis: Array, vectors: Array, weakest: float | None = None, workers: int = 1
 ) -> tuple[Array, float]:
     """Orthonormal rows for the most of the vectors that is outside the basis, and its size."""
     norms = row_norms(vectors)
     if not (scale := norms.max(initial=0.0)):
         return basis[:0], 0.0
-    rest = vectors / scale
-    for block in np.array_split(rest, 1 + rest.size // _BLOCK_ENTRIES):
-        block[:] = _outside(basis, _outside(basis, block))
-    squares, mixtures = np.linalg.eigh(rest @ rest.conj().T)
+    # Threads take runs of the unknowns. Those are fixed, so that the sums are too.
+    pieces = min(2 ** (vectors.size // _BLOCK_ENTRIES // 2).bit_length(), _MOST_RUNS)
+    edges = np.linspace(0, vectors.shape[1], 1 + pieces).astype(int)
+    runs = list(map(slice, edges[:-1], edges[1:]))
+
+    def overlaps(rows: Array, others: Array) -> Array:
+        def part(run: slice) -> Array:
+            return rows[:, run] @ others[:, run].T.conj()
+
+        return reduce(np.add, thread_map(part, runs, workers))
+
+    def mixed(mixtures: Array, rows: Array, out: Array | None = None) -> Array:
+        """``mixtures @ rows``, or else that added to `out`."""
+        sums = np.zeros((len(mixtures), rows.shape[1]), dtype) if out is None else out
+
+        def add(run: slice) -> None:
+            sums[:, run] += mixtures @ rows[:, run]
+
+        thread_map(add, runs, workers)
+        return sums
+
+    def outside(rows: Array) -> Array:
+        return mixed(-overlaps(rows, basis), basis, rows) if len(basis) else rows
+
+    dtype = np.result_type(basis, vectors)
+    rest = outside(np.divide(vectors, scale, dtype=dtype))
+    squares, mixtures = np.linalg.eigh(overlaps(rest, rest))
     strengths, mixtures = np.sqrt(squares.clip(0))[::-1], mixtures[:, ::-1]
     floor = _SHARE * strengths[0] if weakest is None else max(weakest / scale, _GRAM * strengths[0])
     floor = max(floor, _NOISE * np.linalg.norm(norms / scale))
     count = min(np.count_nonzero(strengths > floor), basis.shape[1] - len(basis))
-    new = (mixtures[:, :count] / strengths[:count]).conj().T @ rest
-    return np.linalg.qr(_outside(basis, new).T)[0].T, float(scale * strengths[0])
-
-
-def _outside(basis: Array, vectors: Array) -> Array:
-    return vectors - (vectors.conj() @ basis.T).conj() @ basis
+    new = outside(mixed((mixtures[:, :count] / strengths[:count]).conj().T, rest))
+    # Those floors leave the rows orthonormal to three digits, so one Cholesky step gives all.
+    triangle = np.linalg.cholesky(overlaps(new, new))
+    return mixed(np.linalg.inv(triangle), new), float(scale * strengths[0])

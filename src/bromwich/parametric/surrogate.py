@@ -96,7 +96,7 @@ class Surrogate:
                 self._safe_gains @ (self.envelope * residuals).sum(axis=0)
             )
         response, errors = Response(values, outputs, *budget), budget[1:].sum(axis=0)
-        tolerances = self.goal.tolerances(response, factors, quadrature, row_norms(C))
+        tolerances = self.goal.tolerances(response, factors, quadrature)
         worst = self.goal.tolerance.judged(excess(errors, tolerances)).max(axis=1)
         return Answer(response, errors, tolerances, worst, coordinates, residuals)
 

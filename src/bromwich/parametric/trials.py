@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -74,8 +73,14 @@ class Trials:
         self, members: Sequence[Factors], effort: Effort, level: float, misses: int = 0
     ) -> bool:
         """Whether all but so many members are within the `level`."""
-        missed = (factors for factors in members if self.excess(factors, effort) > level)
-        return next(islice(missed, misses, None), None) is None
+        missed: list[Factors] = []
+
+        def try_out(factors: Factors) -> None:
+            if len(missed) <= misses and self.excess(factors, effort) > level:
+                missed.append(factors)
+
+        thread_map(try_out, members, self.threads)
+        return len(missed) <= misses
 
     def fewest_steps(
         self, members: Sequence[Factors], order: int, level: float, misses: int = 0
