@@ -6,7 +6,7 @@ Most sit where a heuristic or a rounding went wrong, so other numbers may not sh
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from exact import relative_error, spin
+from exact import by_expm, relative_error, spin
 from scipy.linalg import block_diag, expm, toeplitz
 
 import bromwich as bw
@@ -186,3 +186,20 @@ def test_products_alone_with_a_sine_that_has_its_own_circle(omega, rtol):
     near = bw.System(A.tocsr()[:120, :120], np.eye(120, 1))  # nothing gets further by then
     exact = bw.solve(near, t, u=u, rtol=1e-12, method="direct").x
     assert (np.linalg.norm(x[:120] - exact, axis=0) <= rtol * np.linalg.norm(exact, axis=0)).all()
+
+
+@pytest.mark.parametrize("seed", [94, 121, 411, 423, 596])
+def test_a_free_chain_keeps_its_speed(seed):
+    """Newton's method does not converge on the double root at zero."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 10, 11)
+    n = int(rng.choice([6, 20, 40, 60]))
+    links, unit = np.diff(np.eye(n), axis=0), np.eye(n)
+    K = links.T * (n * n * np.repeat(rng.uniform(0.8, 1.2, 2), [n // 2, n // 2 - 1])) @ links
+    mass, D = rng.uniform(0.5, 2), links.T * (rng.choice([0, 1e-4, 1e-2]) * n * n) @ links
+    rtol, force = rng.choice([1e-2, 1e-3, 1e-4, 1e-6, 1e-8]), unit[1] * rng.integers(2)
+    x0 = np.r_[np.cos(np.pi * ((np.arange(n) + 0.5) / n)), [0.1] * n]
+    chain = bw.System.second_order(mass * unit, D, K, B=force, Cp=unit[2])
+    y = bw.solve(chain, t, x0=x0, u=1, rtol=rtol, error_on="outputs").y[0]
+    J = np.block([[0 * unit, unit], [-K / mass, -D / mass]])
+    exact = by_expm(J, t, x0, np.r_[0 * force, force / mass])[2]
+    assert abs(y - exact).max() <= 2 * rtol * abs(exact).max()

@@ -58,7 +58,7 @@ def dense_modes(E: Array, A: Array, polish: bool, twin: int) -> Modes:
         right, left = T[:, :slow] @ vectors, np.linalg.solve(vectors, S[:slow])
         if not slow:
             return Modes(rates + 0j, right, left, *fast)
-        rates, right, left = _polished(E, A, rates, right, left)
+        rates, right, left = _polished(E, A, rates, right, left, steps=1 + twin % 2)
         return Modes(rates.astype(complex), right, left, *fast, precise_rates=rates + 0j)
     has_pairs = rates.dtype.kind == "c" and np.result_type(J, S, T, E, A).kind != "c"
     pairs = ConjugatePairs(rates if has_pairs else None)
@@ -104,8 +104,14 @@ def twin_units(n: int, twin: int) -> Array:
     ).reshape(2, n)
 
 
-def _polished(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tuple[Array, ...]:
-    """Eigenpairs whose slow ones have lost digits to the stiffest, as in a beam, mended."""
+def _polished(
+    E: Array, A: Array, rates: Array, right: Array, left: Array, steps: int
+) -> tuple[Array, ...]:
+    """Eigenpairs whose slow ones have lost digits to the stiffest, as in a beam, mended.
+
+    Twins differ in their `steps` of Newton's method. On a double root, such as that of a free body,
+    it does not converge, and equal steps would leave all with the same error.
+    """
     is_real = A.dtype.kind != "c" and E.dtype.kind != "c"
 
     def residual(vectors: Array, block: Array) -> Array:
@@ -126,7 +132,10 @@ def _polished(E: Array, A: Array, rates: Array, right: Array, left: Array) -> tu
     left = np.linalg.solve(left @ (E @ right), left)
     rates, vectors = np.linalg.eig(block + left @ residual(right, block))
     right, left = right @ vectors, np.linalg.solve(vectors, left)
-    return corrected(E, A, rates, right, left, residual(right, np.diag(rates)))
+    for _ in range(steps):
+        rates = rates.astype(right.dtype)
+        rates, right, left = corrected(E, A, rates, right, left, residual(right, np.diag(rates)))
+    return rates, right, left
 
 
 def corrected(
