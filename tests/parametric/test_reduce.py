@@ -317,7 +317,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "change"),
     [
-        ("version 4", {"version": 4}),
+        ("version 5", {"version": 5}),
         ("damaged", {"version": 3}),
         ("damaged", {"version": 2}),
         ("does not hold", {"format": "other"}),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from exact import heat
-from test_reduce import draws, exact_ode, rod
+from test_reduce import SAVED, draws, exact_ode, rod
 
 import bromwich as bw
 from bromwich import gallery, signals
@@ -153,11 +153,11 @@ def test_slopes_of_the_whole_state():
     assert abs(model.sensitivity(1.2, t).dy[:, 0] - slopes).max() < 1e-5 * abs(slopes).max()
 
 
-def test_saved_as_version_3(probed_rod, tmp_path):
+def test_saved_as_version_4(probed_rod, tmp_path):
     model = probed_rod[1]
     model.without_states().save(tmp_path / "rod")
     with np.load(tmp_path / "rod") as arrays:
-        assert arrays["version"] == 3
+        assert arrays["version"] == 4
     solution = model.solve(3, TIMES)
     for copy in bw.ReducedModel.load(tmp_path / "rod"), pickle.loads(pickle.dumps(model)):
         np.testing.assert_array_equal(copy.solve(3, TIMES, states=False).y, solution.y)
@@ -165,6 +165,17 @@ def test_saved_as_version_3(probed_rod, tmp_path):
             copy.solve(3, TIMES, states=False).output_error, solution.output_error
         )
         np.testing.assert_array_equal(copy.sensitivity(3, TIMES).dy, model.sensitivity(3, TIMES).dy)
+
+
+def test_a_file_of_version_3_keeps_its_estimates(tmp_path):
+    """Its C has a coefficient of 1e-3, which its gains hold already."""
+    model = bw.ReducedModel.load(SAVED.with_name("reduced_model_v3.npz"))
+    model.save(tmp_path / "again")
+    exact = 1e-3 * exact_ode(bw.System(1.4 * heat(12), np.ones(12)), [0.5, 1], np.zeros(12), [1])[3]
+    for copy in model, bw.ReducedModel.load(tmp_path / "again"):
+        solution = copy.solve(1.4, [0.5, 1], states=False)
+        np.testing.assert_allclose(solution.y[0], exact.real, rtol=1e-4)
+        np.testing.assert_allclose(solution.output_error, [[4.401e-9, 4.378e-9]], rtol=1e-3)
 
 
 def test_the_native_query_keeps_the_budget_of_solve(probed_rod):
@@ -252,3 +263,18 @@ def test_a_boundary_value_that_is_not_zero_keeps_its_column(data):
 def test_an_atol_above_the_whole_response():
     model = bw.reduce(rod(C=PROBES), [(0.5, 2)], (0, 1), u=1e-9, atol=1, error_on="outputs")
     assert abs(model.solve(1, TIMES).y).max() < 1
+
+
+def test_an_output_whose_coefficient_passes_through_zero():
+    family = rod(C=[(itemgetter(1), PROBES)])
+    model = bw.reduce(family, [(0.5, 2), (0, 1)], (0, 1), u=1, error_on="outputs")
+    exact = PROBES @ exact_ode(family.at([1, 1]), TIMES, np.zeros(150), [1]).real
+    assert not model.solve([1, 0], TIMES).y.any()
+    assert_outputs_within(model.solve([1, 1e-6], TIMES), 1e-6 * exact, 1e-5)
+
+
+def test_the_estimate_follows_the_coefficient_of_an_output():
+    family = rod(C=[(lambda mu: 1 / (1e-8 + (mu[1] - 0.71) ** 2), PROBES)])
+    model = bw.reduce(family, [(0.5, 2), (0, 1)], (0, 1), u=1, rtol=1e-4, error_on="outputs")
+    plain, peak = (model.solve([0.8, x], TIMES).output_error for x in (0.21, 0.71))
+    np.testing.assert_allclose(peak, 0.25e8 * plain, rtol=1e-3)

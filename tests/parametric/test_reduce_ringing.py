@@ -152,3 +152,8 @@ def test_modes_and_solve_leave_the_same_residual(damped, monkeypatch):
     general = damped.solve([0.6, 1.7], TIMES)
     np.testing.assert_allclose(native.x, general.x, atol=1e-7 * abs(general.x).max())
     np.testing.assert_allclose(native.output_error, general.output_error, rtol=0.02)
+
+
+def test_a_window_of_one_time():
+    model = bw.reduce(beam(0.2, 1e-4), [(0.9, 1.1), (1, 1)], (2, 2), u=1, error_on="outputs")
+    assert_within(model.solve([1.03, 1], 2), exact_step([1.03, 1], 0.2, 1e-4, np.full(1, 2)), 1e-5)

@@ -24,16 +24,17 @@ _COMMON_SHARE = 0.5
 
 class Comparison(NamedTuple):
     """An answer against a snapshot. The `gaps` are for each channel, source and node, and the
-    `errors` for each time and channel."""
+    `errors` for each time and channel. The `scales` are those of the gains."""
 
     snapshot: Snapshot
     residuals: Array
     gaps: Array
     errors: Array
+    scales: Array
 
     @staticmethod
     def of(
-        answer: Answer, snapshot: Snapshot, readings: Array, quadrature: Quadrature
+        answer: Answer, snapshot: Snapshot, readings: Array, quadrature: Quadrature, scales: Array
     ) -> "Comparison":
         """Given the `readings` of the basis."""
         gaps = np.array([product(rows, readings) for rows in answer.transforms]) - snapshot.readings
@@ -42,7 +43,7 @@ class Comparison(NamedTuple):
         sums = sums.real if quadrature.rule.contour.symmetric else sums
         gaps, sums = (np.c_[row_norms(x[:, :n]), np.abs(x[:, n:])] for x in (gaps, sums))
         return Comparison(
-            snapshot, answer.residuals, gaps.T.reshape(-1, *answer.residuals.shape), sums
+            snapshot, answer.residuals, gaps.T.reshape(-1, *answer.residuals.shape), sums, scales
         )
 
     def excess(self, watched: Array) -> float:
@@ -52,7 +53,7 @@ class Comparison(NamedTuple):
 
 def shown_on_states(comparison: Comparison) -> Array:
     """The ratio of error to residual round each node."""
-    snapshot, residuals, gaps, _ = comparison
+    snapshot, residuals, gaps, *_ = comparison
     errors = gaps[0] - 10 * snapshot.errors
     # Errors far below the tolerance may be rounding, which no residual has to explain.
     counts = (errors * snapshot.importance[0] > 0.01 / errors.size) & (residuals > 0)
@@ -67,12 +68,11 @@ def shapes_on_outputs(comparisons: Sequence[Comparison]) -> Array:
     An output's errors at the nodes largely cancel in the sum. So the nodes only give the gains
     their shape.
     """
-    gaps, residuals = (
-        np.max(
-            [each.snapshot.importance * getattr(each, name) for each in comparisons], axis=(0, 2)
-        )
-        for name in ("gaps", "residuals")
-    )
+    weighted = [
+        each.snapshot.importance * [each.gaps, each.scales[:, None, None] * each.residuals]
+        for each in comparisons
+    ]
+    gaps, residuals = np.max(weighted, axis=(0, 3))
     return _LEAST_SHARE * maximum_filter1d(np.nan_to_num(gaps / residuals, posinf=0), 3, axis=1)
 
 
@@ -81,9 +81,9 @@ def covering_outputs(
 ) -> Array:
     """The gains, with each channel raised to the largest error that is seen at any time."""
     levels = np.ones(len(gains))
-    for snapshot, residuals, _, errors in comparisons:
+    for snapshot, residuals, _, errors, scales in comparisons:
         largest = (errors - _UNEXPLAINED * snapshot.tolerances)[watched].max(axis=0)
-        ratios = largest / (gains @ (envelope * residuals).sum(axis=0))
+        ratios = largest / (scales * (gains @ (envelope * residuals).sum(axis=0)))
         levels = np.maximum(levels, np.nan_to_num(ratios, posinf=0, neginf=0))
     levels[1:] = np.maximum(levels[1:], _COMMON_SHARE * levels[1:].max())
     return gains * levels[:, None]

@@ -20,17 +20,28 @@ class Goal:
     on the peak at all the times, since early ones alone would ask for every fast mode.
 
     The `feedthrough` holds the terms of D, if there are any. On outputs, the `row_norms` are those
-    of each term of C.
+    of each term of C. A model from a file of version 3 has gains that do not `follow_outputs`.
     """
 
     tolerance: Tolerance
     from_zero: bool = False
     feedthrough: Array | None = None
     row_norms: Array | None = None
+    follow_outputs: bool = True
 
     @property
     def spans_window(self) -> bool:
         return self.from_zero or self.tolerance.on_outputs
+
+    def scales(self, factors: Factors) -> Array:
+        """What the gain of each channel is multiplied by, as the coefficients of C change."""
+        if self.row_norms is None:
+            return np.ones(1)
+        wholes = self.row_norms.sum(axis=0)
+        scales = np.ones(1 + len(wholes))
+        if self.follow_outputs:
+            np.divide(np.abs(factors.C) @ self.row_norms, wholes, out=scales[1:], where=wholes > 0)
+        return scales
 
     def tolerances(self, response: Response, factors: Factors, quadrature: Quadrature) -> Array:
         """For each time and channel."""

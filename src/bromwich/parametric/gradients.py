@@ -146,7 +146,8 @@ class _Rows:
             certain = certain_sizes(sizes, best.output_error).max(axis=1)
             atol = options.rtol * certain if options.atol is None else options.atol
             is_met = best.output_error <= np.reshape(atol, (-1, 1)) + options.rtol * sizes
-            return np.flatnonzero(~is_met.reshape(shape).all(axis=(0, 2))).tolist()
+            missed = np.flatnonzero(~is_met.reshape(shape).all(axis=(0, 2)))
+            return missed.tolist() or list(range(shape[1]))
         return []
 
     def by_plain_solve(self) -> str:

@@ -107,7 +107,8 @@ class Trainer(ABC):
         """Trains until every check passes. Returns the parameters, hardest first."""
         self._start_basis(advance)
         if not len(self.subspace.basis):
-            raise InputError("x0 and u leave the state at zero, so there is nothing to reduce")
+            subject = "C x" if self._goal.tolerance.on_outputs else "the state"
+            raise InputError(f"x0 and u leave {subject} at zero, so there is nothing to reduce")
         self._train(self._first_points, self._gains_hold, advance)
         self._sort_basis()
         self._train(len(self._pool), self._passes_last_checks, advance)

@@ -104,8 +104,8 @@ class ReducedModel:
     def sensitivity(self, mu: Any, t: Any) -> Sensitivity:
         """The outputs and their derivatives by each parameter, in the small space.
 
-        The outputs meet the model's tolerance. The derivatives are those of the model, and have no
-        error estimate.
+        The outputs meet the model's tolerance. The derivatives are those of the model, and how far
+        they are from the full family's is not estimated.
 
         Parameters
         ----------

@@ -28,9 +28,10 @@ from bromwich.signals.signal import Signal, as_scalar
 from bromwich.transient.tolerance import Tolerance
 
 _FORMAT = "bromwich reduced model"
-# Version 2 adds the metric, and 3 a window from t = 0 and a tolerance on outputs. A reader that
-# passed over these would misjudge errors. A model is written in the lowest version that holds it.
-_VERSIONS = ("1", "2", "3")
+# Version 2 adds the metric, 3 a window from t = 0 and a tolerance on outputs, and 4 gains that
+# follow the coefficients of C. A reader that passed over these would misjudge errors. A model is
+# written in the lowest version that holds it.
+_VERSIONS = ("1", "2", "3", "4")
 _PROBES = 16
 # How a coefficient is stored; j >= 0 stands for mu[j].
 _CONSTANT, _FUNCTION = -1, -2
@@ -39,9 +40,7 @@ _CONSTANT, _FUNCTION = -1, -2
 def write(path: Any, coefficients: Coefficients, contents: Contents) -> None:
     """Replaces the file in one step, so that a reader never sees a part of it."""
     target = _as_path(path)
-    surrogate = contents.surrogate
-    version = 3 if surrogate.goal.spans_window else 1 if surrogate.projected.metric is None else 2
-    arrays: dict[str, Any] = {"format": _FORMAT, "version": version}
+    arrays: dict[str, Any] = {"format": _FORMAT, "version": _lowest_version(contents.surrogate)}
     arrays |= _coefficient_arrays(coefficients, contents.box) | _content_arrays(contents)
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -81,6 +80,12 @@ def read(path: Any, given: Coefficients | None) -> tuple[Coefficients, Contents]
         raise
     except (LookupError, ValueError, TypeError) as error:
         raise InputError(f"{name} holds a damaged reduced model: {error!r}") from error
+
+
+def _lowest_version(surrogate: Surrogate | Ringing) -> int:
+    if (goal := surrogate.goal).spans_window:
+        return 4 if goal.tolerance.on_outputs and goal.follow_outputs else 3
+    return 1 if surrogate.projected.metric is None else 2
 
 
 def _as_path(path: Any) -> Path:
@@ -203,14 +208,15 @@ def _contents(arrays: Mapping[str, Array]) -> Contents:
         return Signal(tuple(modes), tuple(records))
 
     version, window = int(arrays["version"]), pair("window")
-    metric = arrays["metric"] if version == 2 else arrays.get("metric") if version == 3 else None
-    on_outputs = version == 3 and number("on_outputs")
+    metric = arrays["metric"] if version == 2 else arrays.get("metric") if version > 2 else None
+    on_outputs = version > 2 and number("on_outputs")
     atol = arrays["atol"][()] if "atol" in arrays else None
     tolerance = Tolerance(number("rtol"), atol, on_outputs, earlier=number("start"))
     outputs = arrays["outputs"] if on_outputs else None
-    # Without the rows' own norms, those within the basis excuse no more rounding than they would.
-    norms = None if outputs is None else arrays.get("row_norms", np.linalg.norm(outputs, axis=2))
-    goal = Goal(tolerance, not window[0], arrays.get("feedthrough"), norms)
+    norms = None
+    if outputs is not None:  # version 3 knows the rows of C only within the basis
+        norms = arrays["row_norms"] if version > 3 else np.linalg.norm(outputs, axis=2)
+    goal = Goal(tolerance, not window[0], arrays.get("feedthrough"), norms, version > 3)
     projected, central_lag = Projected(arrays["terms"], arrays["sources"], metric, outputs), 0.0
     surrogate: Surrogate | Ringing
     if on_outputs and "samples" in arrays:
@@ -219,7 +225,7 @@ def _contents(arrays: Mapping[str, Array]) -> Contents:
         contour = Contour(
             arrays["nodes"], arrays["weights"], pair("lags"), number("symmetric"), number("shape")
         )
-        central = number("central") if version == 3 else 0
+        central = number("central") if version > 2 else 0
         central_lag = contour.window[0] if central else 0.0
         surrogate = Surrogate(
             projected,

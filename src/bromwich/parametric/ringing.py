@@ -84,7 +84,9 @@ class Ringing:
         if not small or not (small.errors <= _SMALL_SHARE * allowed)[:, 1:].all():
             small = self._by_solve(factors, C, timetable)
             allowed = tolerances_of(small)
-        errors = small.errors + GAIN_SAFETY * self.gains * small.residual
+        errors = (
+            small.errors + GAIN_SAFETY * self.gains * self.goal.scales(factors) * small.residual
+        )
         errors[:, 1:] += self.doubt * allowed[:, 1:].min(axis=0)
         asked = slice(len(timetable.asked))
         return Motion(

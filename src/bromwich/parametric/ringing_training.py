@@ -105,6 +105,9 @@ class RingingTrainer:
             0, 1, np.arange(1, _SAMPLES) * (np.sqrt(5) - 1) / 2 % 1, 0.3 ** np.arange(4, 8)
         ]
         self._samples = np.unique(window[0] + (window[1] - window[0]) * spread)
+        # A short window shows too few states, so the basis draws on the motion before it too.
+        earlier = window[1] * (1 + spread) / 2
+        self._times = np.r_[self._samples, earlier[earlier < window[0]]]
         self._timetable = Timetable.at(excitation, self._samples, self._samples)
         self._checkpoints = np.r_[landmarks.points, box.sample(_SPOT_CHECKS, seed=2)]
         self._pool = np.r_[self._checkpoints, box.sample(20 * (1 + box.dimension), seed=3)]
@@ -178,17 +181,18 @@ class RingingTrainer:
         return not power * np.log(_LARGEST_ORDER / order) > np.log(estimate / 3)
 
     def _solved(self, indices: list[int]) -> list[Array]:
-        """The states of some members at the samples. They are kept as references."""
+        """The states of some members. Those at the samples are kept as references."""
         share, tolerance = _REFERENCE * 0.03**self._sharpenings, self._goal.tolerance
         options = as_options(
             rtol=tolerance.rtol, atol=tolerance.atol, error_on="outputs", workers=1, progress=False
         ).tightened(share)
-        job = partial(best_solution, self._data, self._samples, options)
+        job = partial(best_solution, self._data, self._times, options)
         solutions = self._members.map(job, self._pool[indices])
         for j, solution in zip(indices, solutions, strict=True):
-            states, factors = solution.x.T, self._factors[j]
-            tolerances = self._goal.on_outputs(row_norms(states), np.abs(solution.y.T), factors)
-            doubt = excess(solution.output_error.max(axis=1), tolerances[:, 1:].min(axis=0)).max()
+            factors, parts = self._factors[j], (solution.x, solution.y, solution.output_error)
+            states, outputs, errors = (part.T[: len(self._samples)] for part in parts)
+            tolerances = self._goal.on_outputs(row_norms(states), np.abs(outputs), factors)
+            doubt = excess(errors.max(axis=0), tolerances[:, 1:].min(axis=0)).max()
             if not doubt <= _MOST_DOUBT:
                 raise AccuracyError(
                     f"at mu = {spell(self._pool[j])} a full solve reaches only {doubt:.2g} times "
@@ -197,7 +201,7 @@ class RingingTrainer:
                 )
             self._doubt = max(self._doubt, float(doubt))
             sketches = states @ self.subspace.sketch.T
-            self._references[j] = _Reference(factors, sketches, solution.y.T, tolerances)
+            self._references[j] = _Reference(factors, sketches, outputs, tolerances)
         return [solution.x.T for solution in solutions]
 
     def _enrich(self, states: Array, whole: bool = False) -> bool:
@@ -228,8 +232,8 @@ class RingingTrainer:
     def _calibrate(self) -> None:
         """Sets the gains from all references, for the basis as it is."""
         references, n = list(self._references.values()), self.subspace.basis.shape[1]
-        readout = self.subspace.projected.readout(references[0].factors)
-        gains = _LEAST_SHARE * np.r_[1, row_norms(readout) / np.sqrt(n)]
+        readouts = sum(row_norms(C @ self.subspace.basis.T) for C in self._members.family._terms.C)
+        gains = _LEAST_SHARE * np.r_[1, readouts / np.sqrt(n)]
         for reference, motion in zip(
             references, self._motions([r.factors for r in references]), strict=True
         ):
@@ -237,9 +241,8 @@ class RingingTrainer:
             gaps = np.c_[
                 row_norms(sketches - reference.sketches), abs(motion.outputs - reference.outputs)
             ]
-            ratios = (gaps - _UNEXPLAINED * reference.tolerances).max(
-                axis=0
-            ) / motion.small.residual
+            largest = (gaps - _UNEXPLAINED * reference.tolerances).max(axis=0)
+            ratios = largest / (self._goal.scales(reference.factors) * motion.small.residual)
             gains = np.maximum(gains, np.nan_to_num(ratios, posinf=0, neginf=0))
         self._gains = gains
 

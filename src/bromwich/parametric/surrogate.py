@@ -92,9 +92,8 @@ class Surrogate:
         if projected.metric is not None:
             budget[0, :, 0] = row_norms(values @ projected.metric[: effort.order, : effort.order])
         if self.envelope is not None:
-            budget[3] = (budget[3] > 0) * (
-                self._safe_gains @ (self.envelope * residuals).sum(axis=0)
-            )
+            reduction = self._safe_gains @ (self.envelope * residuals).sum(axis=0)
+            budget[3] = (budget[3] > 0) * (self.goal.scales(factors) * reduction)
         response, errors = Response(values, outputs, *budget), budget[1:].sum(axis=0)
         tolerances = self.goal.tolerances(response, factors, quadrature)
         worst = self.goal.tolerance.judged(excess(errors, tolerances)).max(axis=1)

@@ -112,7 +112,8 @@ class Trials:
             factors, snapshot = reference
             readings = np.c_[sketches, surrogate.projected.readout(factors).T][: effort.order]
             answer = surrogate.answer(factors, quadrature, effort, transforms=True)
-            return answer and Comparison.of(answer, snapshot, readings, quadrature)
+            scales = surrogate.goal.scales(factors)
+            return answer and Comparison.of(answer, snapshot, readings, quadrature, scales)
 
         return list(filter(None, thread_map(compared, references, self.threads)))
 
