@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import skfem
 from cases import model_path
 from skfem.models.poisson import laplace, mass, unit_load
+from structures import beam_step
 
 import bromwich as bw
 
@@ -68,3 +69,18 @@ def chequered_block(blocks=8, cells=88):
     E = on_free(mass.assemble(skfem.Basis(mesh, element)))
     family = bw.ParametricSystem(A, unit_load.assemble(left)[free], C, E=E)
     return family, [(0.1, 10)] * blocks**2, (0.1, 1), 1, 1e-4
+
+
+def ringing_cantilever():
+    """The steel cantilever of the structures, with factors on its stiffness and on its density."""
+    job = beam_step()
+    (alpha, beta), eye, zero = job.rayleigh, sp.eye_array(job.n), sp.csc_array((job.n, job.n))
+
+    def lower(left, right):
+        return sp.block_array([[zero, zero], [left, right]])
+
+    A = [(1, sp.eye_array(2 * job.n, k=job.n)), (itemgetter(0), lower(-job.K, -beta * job.K))]
+    A.append((itemgetter(1), lower(zero, -alpha * job.M)))
+    E = [(1, sp.block_diag([eye, zero])), (itemgetter(1), lower(zero, job.M))]
+    B, C = np.r_[0 * job.force, job.force], np.r_[job.probe, 0 * job.probe]
+    return bw.ParametricSystem(A, B, C, E=E), job.times

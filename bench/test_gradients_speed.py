@@ -1,11 +1,11 @@
-"""Derivatives of outputs, and a reduced model from t = 0 against pyMOR's."""
+"""Derivatives of outputs, a reduced model from t = 0 against pyMOR's, and one that rings."""
 
 import itertools
 from functools import cache, partial
 
 import numpy as np
 import pytest
-from families import chequered_block, thermal_block
+from families import chequered_block, ringing_cantilever, thermal_block
 from references import output_error
 from timing import replay
 
@@ -18,7 +18,7 @@ BLOCKS = {4: thermal_block, 64: chequered_block}
 RTOL, STEP, REDUCED_RTOL = 1e-6, 1e-3, 1e-4
 # Random members besides the corners, the order, and the steps of a snapshot and of a query. Each is
 # the cheapest that was found for its error.
-PODS = {"pyMOR, at the tolerance": (4, 80, 20, 800), "pyMOR, a digit finer": (14, 110, 20, 1600)}
+PODS = {"pyMOR, at our error": (4, 100, 11, 1600), "pyMOR, finer": (8, 110, 14, 1600)}
 
 
 def block_and_mu(parameters):
@@ -103,3 +103,27 @@ def test_from_zero(entered, stage, solver):
     judge = stage != "building" and partial(output_error, exact=exact_outputs())
     work = f"The thermal block reduced on (0, 1): {stage}"
     entered(work, solver, prepare_reduced, stage, solver, judge=judge, rtol=REDUCED_RTOL)
+
+
+STEELS = np.random.default_rng(0).uniform(0.7, 1.4, (15, 2))
+
+
+def full_ringing(family, times, rtol):
+    options = {"u": 1, "rtol": rtol, "error_on": "outputs", "states": False}
+    return np.concatenate([bw.solve(family.at(mu), times, **options).y for mu in STEELS])
+
+
+def prepare_ringing(solver):
+    family, times = ringing_cantilever()
+    if solver != "bromwich":
+        return partial(full_ringing, family, times, REDUCED_RTOL)
+    options = {"u": 1, "rtol": REDUCED_RTOL, "error_on": "outputs"}
+    model = bw.reduce(family, [(0.7, 1.4)] * 2, (0, times[-1]), **options)
+    return lambda: np.concatenate([model.solve(mu, times, states=False).y for mu in STEELS])
+
+
+@pytest.mark.parametrize("solver", ["bromwich", "full solves"])
+def test_ringing(entered, solver):
+    judge = partial(output_error, exact=full_ringing(*ringing_cantilever(), 1e-6))
+    work = f"A ringing cantilever, reduced: {len(STEELS)} queries"
+    entered(work, solver, prepare_ringing, solver, judge=judge, rtol=REDUCED_RTOL)
