@@ -50,7 +50,7 @@ class Snapshot:
     importance: Array
     vectors: Array
     steps: int  # of all its Krylov spaces for one source
-    shift: float  # the geometric mean of theirs
+    shift: float  # the lowest of theirs, since a higher one would starve the inner nodes
 
     def vectors_above(self, strength: float) -> Array:
         return self.vectors[row_norms(self.vectors) > strength]
@@ -139,7 +139,7 @@ class SnapshotJob:
         weights = weights if p else weights * self.gains
         vectors = np.concatenate([np.empty((0, n)), *(self._weighted(x, weights) for x in pieces)])
         np.add.at(steps, [piece.source for piece in pieces], [len(piece.basis) for piece in pieces])
-        errors, shift = allowed * norms, np.exp(np.log(np.abs(self._bands(allowed)[0])).mean())
+        errors, shift = allowed * norms, self._bands(allowed)[0][0].real
         parts = readings, errors, needs, response, tolerances, importance, vectors
         return Snapshot(*parts, int(steps.max()), float(shift))
 
