@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 import pytest
 from families import chequered_block, ringing_cantilever, thermal_block
+from pod import pod_model
 from references import output_error
 from timing import replay
 
@@ -76,8 +77,6 @@ def built(family, solver):
         options = {"u": 1, "rtol": REDUCED_RTOL, "error_on": "outputs"}
         model = bw.reduce(family, [(0.1, 10)] * 4, (0, 1), **options)
         return lambda mu: model.solve(mu, TIMES, states=False).y
-    from pod import pod_model
-
     extra, *settings = PODS[solver]
     mus = np.r_[list(itertools.product([0.1, 10], repeat=4)), members(extra, 1)]
     return pod_model(family, mus, TIMES, *settings)
