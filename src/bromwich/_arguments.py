@@ -145,6 +145,8 @@ def as_window(value: Any) -> tuple[float, float]:
 def as_times_within(value: Any, window: tuple[float, float], demand: str) -> Array:
     """Times within a window, up to rounding. `demand` says where they must lie."""
     times, (first, last) = as_times(value, -np.inf), window
+    if first <= times.min() and times.max() <= last:
+        return times
     slack = 4 * np.spacing(np.abs(window)) * np.not_equal(window, 0)
     outside = (times < first - slack[0]) | (times > last + slack[1])
     if outside.any():
