@@ -9,6 +9,7 @@ from bromwich._arguments import EPS, Array
 from bromwich.contours.contour import Contour
 from bromwich.nodes.gauge import Gauge
 from bromwich.nodes.solutions import NodeSolutions
+from bromwich.nodes.transforms import NOISY_CHANGE
 from bromwich.transient.forcing import Load
 from bromwich.transient.integral import CANCELLED, Integral, LoadWeights
 from bromwich.transient.tolerance import Tolerance
@@ -16,7 +17,6 @@ from bromwich.transient.tolerance import Tolerance
 # All of these only tune speed: the finished sum is judged again, at every time.
 _SAMPLE_TIMES = 12
 _ROUGHLY_RIGHT = 0.1  # a relative error up to which a size can be believed
-_NOISY_CHANGE = 10.0  # a change within this many times the noise shows no lack of convergence
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class SumTarget:
         errors, allowed, gross = self._assess(solutions)
         if solutions.change is not None:
             changes = self._judged_sizes(solutions.change.T @ self._at(solutions), solutions)
-            noise = _NOISY_CHANGE * solutions.drift * gross
+            noise = NOISY_CHANGE * solutions.drift * gross
             errors = np.maximum(errors, changes / (1 + noise / allowed))
         return float(np.fmin(errors / allowed, np.inf).max(initial=0.0))
 
