@@ -85,10 +85,11 @@ using HeldSignal = std::pair<std::vector<std::tuple<Complex, Complex, int, doubl
 // The arguments are grouped as the structures of march.hpp are.
 template <class T>
 py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tuple op,
-                std::vector<HeldSignal> signals, std::tuple<int, In<T>, In<T>, int> watched,
+                std::vector<HeldSignal> signals,
+                std::tuple<std::vector<int>, In<T>, In<T>, int> watched,
                 std::tuple<double, double, double, double, double, Size> control,
                 py::object factorize, py::object checkpoint) {
-  const auto& [order, readings, offset, measure] = watched;
+  const auto& [orders, readings, offset, measure] = watched;
   const steps::Rule<T> polynomials(vector_of<double>(rule[0]), vector_of<double>(rule[1]),
                                    vector_of<Complex>(rule[2]), dense_of<Complex>(rule[3]),
                                    dense_of<Complex>(rule[4]));
@@ -96,7 +97,7 @@ py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tupl
           "bad times");
   steps::Model<T> model{operator_of<T>(op, polynomials.size),
                         {},
-                        order,
+                        orders,
                         static_cast<int>(coordinates.shape(1)),
                         coordinates.shape(2),
                         dense_of<T>(readings),
@@ -104,7 +105,9 @@ py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tupl
                         static_cast<steps::Measure>(measure)};
   const Size width = model.derivatives * model.visible;
   require(model.readings.width == width && model.readings.height == offset.size() &&
-              offset.size() > 0 && model.visible <= model.op.size && order >= 0 &&
+              offset.size() > 0 && model.visible <= model.op.size &&
+              static_cast<Size>(orders.size()) == model.op.width &&
+              *std::min_element(orders.begin(), orders.end()) >= 0 &&
               static_cast<Size>(signals.size()) == model.op.width - model.op.size,
           "the shapes do not fit together");
   for (const auto& [modes, records] : signals) {

@@ -1,4 +1,4 @@
-// The inputs on each step, integrated so many times.
+// The inputs on each step, each integrated so many times.
 #pragma once
 
 #include "model.hpp"
@@ -9,11 +9,13 @@ namespace bromwich::steps {
 template <class T>
 class Inputs {
  public:
-  Inputs(const std::vector<Signal>& signals, int order, const Rule<T>& rule, const Clock& clock)
+  Inputs(const std::vector<Signal>& signals, std::vector<int> orders, const Rule<T>& rule,
+         const Clock& clock)
       : rule_(rule),
         clock_(clock),
-        rises_(order + 1),
-        lasts_(order + 1, std::vector<T>(signals.size())) {
+        orders_(std::move(orders)),
+        rises_(*std::max_element(orders_.begin(), orders_.end()) + 1),
+        lasts_(rises_.size(), std::vector<T>(signals.size())) {
     breaks_.emplace_back();
     for (Size row = 0; row < static_cast<Size>(signals.size()); ++row) {
       for (const Mode& mode : signals[row].modes) {
@@ -71,7 +73,9 @@ class Inputs {
       rises_[k].set(values_, rule_.integral);
       rises_[k].scale(step.duration);
     }
-    return rises_.back();
+    for (Size row = 0; row < values_.height; ++row)
+      std::copy_n(rises_[orders_[row]][row], p, values_[row]);
+    return values_;
   }
 
   void advance() {
@@ -84,6 +88,7 @@ class Inputs {
  private:
   const Rule<T>& rule_;
   const Clock& clock_;
+  const std::vector<int> orders_;
   std::vector<std::tuple<Size, Ticks, Mode>> modes_;  // each with its row and its start
   std::vector<std::tuple<Size, std::vector<Ticks>, Piecewise>> records_;
   std::vector<Ticks> breaks_;

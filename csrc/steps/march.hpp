@@ -11,14 +11,15 @@ namespace bromwich::steps {
 
 enum class Measure { kStates, kOutputs, kField };
 
-// The inputs of `op` are the `signals`, integrated `order` times. The coordinates are the first
-// `visible` unknowns, in each of `derivatives` from that order on. Their `readings` plus the
-// `offset` are watched: by their norm, each by itself, or all as a field.
+// Each column of `op` is an unknown or one of the `signals`, integrated as often as `orders` says.
+// The coordinates are the first `visible` unknowns, in each of `derivatives`. Their `readings` plus
+// the `offset` are watched: by their norm, each by itself, or all as a field.
 template <class T>
 struct Model {
   Operator<T> op;
   std::vector<Signal> signals;
-  int order, derivatives;
+  std::vector<int> orders;
+  int derivatives;
   Size visible;
   Dense<T> readings;
   std::vector<T> offset;

@@ -126,7 +126,8 @@ class Stage {
       if (part.kernel) part.kernel->advance(step_, part.rise, part.last);
     }
     for (std::size_t k = 0; k < lasts_.size(); ++k) {
-      for (Size i = 0; i < levels_[k].height; ++i) lasts_[k][i] += rule_.at_end(levels_[k][i]);
+      for (Size i = 0; i < levels_[k].height; ++i)
+        lasts_[k][i] = (k ? T{} : lasts_[0][i]) + rule_.at_end(levels_[k][i]);
     }
     for (Part& part : parts_) {
       for (std::size_t c = 0; c < part.columns.size(); ++c) {
@@ -155,13 +156,17 @@ class Stage {
  private:
   static constexpr double kKeptEntries = 2e7;  // of factorizations; tunes speed and memory
 
-  // The rises of each derivative, and the signals that each matrix multiplies.
+  // Each derivative, and the signals that each matrix multiplies. A derivative is not kept as a
+  // rise, since the step before may have ended on the huge polynomial that stands for an impulse.
   void apply_terms() {
     const Size length = copies_ * rule_.size;
     for (std::size_t k = 1; k < levels_.size(); ++k) {
-      levels_[k].set(levels_[k - 1], rule_.derivative);
+      if (k > 1) {
+        rise_ = levels_[k - 1];
+        for (Size i = 0; i < rise_.height; ++i) rise_[i][0] -= lasts_[k - 1][i];
+      }
+      levels_[k].set(k > 1 ? rise_ : levels_[0], rule_.derivative);
       levels_[k].scale(1 / step_.duration);
-      for (Size i = 0; i < levels_[k].height; ++i) levels_[k][i][0] -= lasts_[k][i];
     }
     for (Part& part : parts_) {
       Dense<T>& rise = part.kernel ? part.rise : part.output;
@@ -170,9 +175,10 @@ class Stage {
         std::copy_n(levels_[part.term.power][part.columns[c] * copies_], length, rise[c * copies_]);
       }
       if (part.kernel) {
+        for (Size i = 0; i < rise.height && part.term.power; ++i) rise[i][0] -= part.last[i];
         part.output = part.past;
         if (const Dense<T>* matrix = part.kernel->matrix(step_)) part.output.add(rise, *matrix);
-      } else {
+      } else if (!part.term.power) {
         for (Size i = 0; i < rise.height; ++i) part.output[i][0] += part.last[i];
       }
     }
@@ -245,12 +251,12 @@ class Stage {
   bool is_filter_, is_sparse_;
   Step step_{};
   std::vector<Part> parts_;
-  std::vector<Dense<T>> levels_, powers_;  // for each power of z: the rises, and its map
+  std::vector<Dense<T>> levels_, powers_;  // for each power of z: its signals, and its map
   std::vector<std::vector<T>> lasts_;
   std::map<std::vector<bool>, Partition<T>> partitions_;
   ByLength<Solver<T>> solvers_;
   typename Solver<T>::Workspace work_;
-  Dense<T> residual_;
+  Dense<T> residual_, rise_;
   std::vector<double> draws_;
 };
 

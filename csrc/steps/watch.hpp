@@ -15,7 +15,7 @@ class Watch {
         rule_(rule),
         judged_(model.measure == Measure::kStates ? 1 : model.readings.height) {
     for (int k = 0; k < model.derivatives; ++k) {
-      for (Index i = 0; i < model.visible; ++i) rows_.push_back({model.order + k, i});
+      for (Index i = 0; i < model.visible; ++i) rows_.push_back({model.orders[i] + k, i});
     }
     coordinates_ = static_cast<Size>(rows_.size());
     for (const auto& part : stage.parts()) {
@@ -24,7 +24,7 @@ class Watch {
       ends_.push_back(static_cast<Size>(rows_.size()));
     }
     for (Size column = model.op.size; column < model.op.width; ++column) {
-      rows_.push_back({model.order, static_cast<Index>(column)});
+      rows_.push_back({model.orders[column], static_cast<Index>(column)});
       ends_.push_back(static_cast<Size>(rows_.size()));
     }
     levels_.resize(std::max_element(rows_.begin(), rows_.end())->first + 1);

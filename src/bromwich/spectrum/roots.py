@@ -96,15 +96,19 @@ def ladders(T: Operator, unit: float, decades: Array) -> tuple[Ladder, Ladder]:
     return plain, frozen
 
 
-def impulse_order(T: Operator, ladder: Ladder) -> int:
-    """How often the response to steps in its further columns has to be integrated to be bounded."""
+def impulse_orders(T: Operator, ladder: Ladder) -> Array:
+    """For each column, how often its response to steps in the further ones has to be integrated to
+    be bounded."""
     w, size = ladder.w[ladder.w.real >= ladder.settled()], len(T.matrices[0])
     w = w[np.unique(np.linspace(0, len(w) - 1, 5).astype(int))]
-    stacks = (X.stacked(weights_at(T, w, _ANY_PHASE)) for X in (T, jittered(T)))
+    # Two delays of one impulse do not cancel.
+    turns = [[np.exp(1j * j * isinstance(f.kernel, Delay))] for j, f in enumerate(factors_of(T))]
+    stacks = (X.stacked(weights_at(T, w, _ANY_PHASE) * turns) for X in (T, jittered(T)))
     x, twin = (inverses(M[..., :size])[0] @ M[..., size:] for M in stacks)
     logs = np.log(np.where(np.abs(x - twin) < 0.1 * np.abs(x), np.abs(x), np.nan))
     slopes = np.nan_to_num(np.diff(logs, axis=0) / np.diff(w.real)[:, None, None])
-    return int(np.ceil(slopes.max(initial=0.0) - 2 * SETTLED_SLOPE))
+    orders = np.ceil(slopes.max(axis=(0, 2), initial=0.0) - 2 * SETTLED_SLOPE)
+    return np.r_[orders, np.zeros(x.shape[2])].astype(int)
 
 
 def _logs(T: Operator, w: Array) -> Array:

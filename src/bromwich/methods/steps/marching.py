@@ -17,7 +17,7 @@ from bromwich._arguments import Array, as_sparse
 from bromwich.errors import AccuracyError
 from bromwich.guarantee.memory import UNSTABLE_STEP
 from bromwich.guarantee.solves import PEAK_SHARE
-from bromwich.linalg.memory import factors_of
+from bromwich.linalg.memory import Factor, collected, factors_of
 from bromwich.linalg.operator import Operator
 from bromwich.linalg.pencil import Combination
 from bromwich.methods.problem import Problem
@@ -32,21 +32,46 @@ _STATES, _OUTPUTS, _FIELD = range(3)
 
 
 class Model(NamedTuple):
-    """``T(z) [x; u] = 0``, where u is the `signals`, integrated `order` times.
+    """``T(z) [x; u] = 0``, where u is the `signals`, and each column of T acts on an integral of
+    one of the `orders`.
 
-    The coordinates in the `basis` are the derivatives of x from that order on. Times the `readings`
-    of each, plus the `offset`, they give those of the gauge. No root of T is beyond the `fastest`,
-    and none beyond the `unstable` radius grows.
+    The coordinates in the `basis` are x and its derivatives. Times the `readings` of each, plus the
+    `offset`, they give those of the gauge. No root of T is beyond the `fastest`, and none beyond
+    the `unstable` radius grows.
     """
 
     T: Operator
+    orders: Array
     basis: Any
     signals: Sequence[Signal]
     readings: Array
     offset: Array
-    order: int
     fastest: float
     unstable: float
+
+
+def integrated(T: Operator, orders: Array) -> tuple[Operator, Array]:
+    """The operator on integrals of its columns, of at least those orders, and the orders.
+
+    Differentiating costs digits, so as little as possible is integrated. An equation is, where a
+    kernel would otherwise read an impulse, or a matrix the derivative of one.
+    """
+    if not orders.any():
+        return T, orders
+    terms = [(f, sp.coo_array(M)) for M, f, _ in T.terms]
+    of_rows, orders, total = np.zeros(T.matrices[0].shape[0], int), orders.copy(), 0
+    while total < (total := orders.sum()):
+        for f, M in terms:
+            np.maximum.at(of_rows, M.row, orders[M.col] - (f == Factor()))
+        for f, M in terms:
+            np.maximum.at(orders, M.col, of_rows[M.row] - f.power)
+    raised = []
+    for f, M in terms:
+        powers = f.power + orders[M.col] - of_rows[M.row]
+        for power in np.unique(powers).tolist():
+            own = sp.coo_array((M.data * (powers == power), (M.row, M.col)), M.shape)
+            raised.append((Factor(power, f.kernel), own if sp.issparse(T.matrices[0]) else own.toarray()))
+    return collected(raised), orders
 
 
 def nodes_per_step(unknowns: int) -> float:
@@ -80,7 +105,7 @@ def march(
         _rule(size, gauge.is_real),
         _described(model.T, size),
         [*map(_parts_of, model.signals)],
-        (model.order, readings, model.offset[watched], measure),
+        (model.orders.tolist(), readings, model.offset[watched], measure),
         (horizon, level, PEAK_SHARE, longest, model.fastest, most),
         factorize,
         checkpoint,

@@ -29,7 +29,7 @@ from bromwich.linalg.memory import (
 from bromwich.linalg.operator import Operator
 from bromwich.loads.data import Drive
 from bromwich.methods.problem import Job
-from bromwich.methods.steps.marching import Model, march
+from bromwich.methods.steps.marching import Model, integrated, march
 from bromwich.models.forms import (
     rate_outputs,
     reads_accelerations,
@@ -49,7 +49,7 @@ from bromwich.signals.signal import Signal
 from bromwich.spectrum.roots import (
     UPWARDS,
     Ladder,
-    impulse_order,
+    impulse_orders,
     ladders,
     unstable_radius,
 )
@@ -73,7 +73,7 @@ class Runs:
         self.start = np.zeros(lift.shape[0]) if drive.x0 is None else lift @ (lift.T @ drive.x0)
         self._aim = job.effort.margin * min(self._tolerance.rtol or 1e-8, 1e-2)
         self.level = _FIRST_LEVEL * self._aim
-        self._scales: tuple[int, float] | None = None
+        self._scales: tuple[Ladder, Array, float] | None = None
 
     def small(
         self, projection: Projection, sizes: list[int], is_twin: bool = False
@@ -86,7 +86,7 @@ class Runs:
     def ladders(self, T: Operator) -> tuple[Ladder, Ladder]:
         """Of a small model, from which all later runs take their scales."""
         both = ladders(square(T), self.sigma, UPWARDS)
-        self._scales = impulse_order(T, both[1]), np.exp(both[0].settled(0.3))
+        self._scales = both[1], impulse_orders(T, both[1]), np.exp(both[0].settled(0.3))
         return both
 
     def whole(self, unstable: float) -> Model:
@@ -105,7 +105,11 @@ class Runs:
         assert self._scales
         read, offset = self._reader
         readings = np.array([to_dense(X @ rows.T).T for X in read])
-        return Model(T, rows, self.signals, readings, offset, *self._scales, unstable)
+        (ladder, known, fastest), width = self._scales, T.matrices[0].shape[1]
+        orders = np.full(width, known.max())
+        if known.any() and not sp.issparse(rows):
+            orders = known if len(known) == width else impulse_orders(T, ladder)
+        return Model(*integrated(T, orders), rows, self.signals, readings, offset, fastest, unstable)
 
     def run(self, model: Model, number: int) -> Sums:
         """Run 0 is coarse, and the states come from the last of the others. Successive ones differ
