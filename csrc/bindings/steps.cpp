@@ -84,10 +84,10 @@ using HeldSignal = std::pair<std::vector<std::tuple<Complex, Complex, int, doubl
 
 // The arguments are grouped as the structures of march.hpp are.
 template <class T>
-py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tuple op,
-                std::vector<HeldSignal> signals,
+py::tuple march(Exact<T> coordinates, Exact<double> doubts, In<double> times, py::tuple rule,
+                py::tuple op, std::vector<HeldSignal> signals,
                 std::tuple<std::vector<int>, In<T>, In<T>, int> watched,
-                std::tuple<double, double, double, double, double, Size> control,
+                std::tuple<double, double, double, double, double, double, Size> control,
                 py::object factorize, py::object checkpoint) {
   const auto& [orders, readings, offset, measure] = watched;
   const steps::Rule<T> polynomials(vector_of<double>(rule[0]), vector_of<double>(rule[1]),
@@ -110,6 +110,8 @@ py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tupl
               *std::min_element(orders.begin(), orders.end()) >= 0 &&
               static_cast<Size>(signals.size()) == model.op.width - model.op.size,
           "the shapes do not fit together");
+  const Size judged = model.measure == steps::Measure::kStates ? 1 : offset.size();
+  require(doubts.size() == times.size() * judged, "bad doubts");
   for (const auto& [modes, records] : signals) {
     steps::Signal& signal = model.signals.emplace_back();
     for (const auto& [weight, rate, power, delay] : modes)
@@ -118,7 +120,7 @@ py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tupl
       signal.records.push_back(piecewise_of(breaks, derivatives, false));
     }
   }
-  const auto [horizon, level, peak_share, longest, fastest, most_trials] = control;
+  const auto [horizon, level, peak_share, longest, fastest, reach, most_trials] = control;
   const steps::Host host = host_of(factorize, checkpoint, model.op.size);
   const std::vector<double> wanted = vector_of<double>(times);
   std::vector<double> norms(wanted.size());
@@ -127,8 +129,8 @@ py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tupl
   {
     const Unlocked unlocked;
     run = steps::march(model, polynomials,
-                       {horizon, level, peak_share, longest, fastest, most_trials}, host, wanted,
-                       rows, norms.data());
+                       {horizon, level, peak_share, longest, fastest, reach, most_trials}, host,
+                       wanted, rows, norms.data(), {doubts.mutable_data(), judged});
   }
   return py::make_tuple(static_cast<int>(run.ending), run.time, run.trials,
                         Exact<double>(times.size(), norms.data()));
@@ -136,8 +138,9 @@ py::tuple march(Exact<T> coordinates, In<double> times, py::tuple rule, py::tupl
 
 template <class T>
 void bind_steps_for(py::module_& module) {
-  module.def("march", &march<T>, "coordinates"_a.noconvert(), "times"_a, "rule"_a, "operator"_a,
-             "signals"_a, "watched"_a, "control"_a, "factorize"_a, "checkpoint"_a);
+  module.def("march", &march<T>, "coordinates"_a.noconvert(), "doubts"_a.noconvert(), "times"_a,
+             "rule"_a, "operator"_a, "signals"_a, "watched"_a, "control"_a, "factorize"_a,
+             "checkpoint"_a);
 }
 
 }  // namespace

@@ -15,7 +15,8 @@ class Inputs {
         clock_(clock),
         orders_(std::move(orders)),
         rises_(*std::max_element(orders_.begin(), orders_.end()) + 1),
-        lasts_(rises_.size(), std::vector<T>(signals.size())) {
+        lasts_(rises_.size(), std::vector<T>(signals.size())),
+        firsts_(signals.size()) {
     breaks_.emplace_back();
     for (Size row = 0; row < static_cast<Size>(signals.size()); ++row) {
       for (const Mode& mode : signals[row].modes) {
@@ -64,9 +65,12 @@ class Inputs {
       }
     }
     for (Size row = 0; row < values_.height; ++row) {
-      for (Size i = 0; i < p; ++i) values_[row][i] -= lasts_[0][row];
+      firsts_[row] = values_[row][0];  // so that a constant has no other coefficients
+      for (Size i = 0; i < p; ++i) values_[row][i] -= firsts_[row];
     }
     rises_[0].set(values_, rule_.projection);
+    for (Size row = 0; row < values_.height; ++row)
+      rises_[0][row][0] += firsts_[row] - lasts_[0][row];
     for (std::size_t k = 1; k < rises_.size(); ++k) {
       values_ = rises_[k - 1];
       for (Size row = 0; row < values_.height; ++row) values_[row][0] += lasts_[k - 1][row];
@@ -78,6 +82,20 @@ class Inputs {
     return values_;
   }
 
+  // What they gain at a time over their continuations, on a very short step from there.
+  Dense<T> news(Ticks time, double duration) const {
+    const Dense<T> jumps = this->jumps(time);
+    Dense<T> sum(jumps.height, rule_.size), integral;
+    for (Size k = rule_.size; k--; std::swap(sum, integral)) {
+      integral.set(sum, rule_.integral);
+      integral.scale(duration);
+      for (Size row = 0; row < sum.height; ++row) {
+        if (k >= orders_[row]) integral[row][0] += jumps[row][k - orders_[row]];
+      }
+    }
+    return sum;
+  }
+
   void advance() {
     for (std::size_t k = 0; k < rises_.size(); ++k) {
       for (Size row = 0; row < values_.height; ++row)
@@ -86,6 +104,43 @@ class Inputs {
   }
 
  private:
+  // Of each derivative. What the rounding of the values or of the time explains is none.
+  Dense<T> jumps(Ticks time) const {
+    const int count = static_cast<int>(rule_.size);
+    Dense<T> jumps(static_cast<Size>(orders_.size()), count + 1);
+    Dense<double> gross(jumps.height, jumps.width);
+    const auto add = [&](Size row, int k, Complex term) {
+      if (k <= count) jumps[row][k] += narrow<T>(term), gross[row][k] += std::abs(term);
+    };
+    for (const auto& [row, start, mode] : modes_) {
+      Complex term = mode.weight;
+      for (int k = mode.power; k <= count && start == time; ++k) {
+        add(row, k, term);
+        term *= mode.rate * ((k + 1.0) / (k + 1 - mode.power));
+      }
+    }
+    for (const auto& [row, breaks, record] : records_) {
+      const Size piece = std::upper_bound(breaks.begin(), breaks.end(), time) - breaks.begin() - 1;
+      if (piece < 0 || breaks[piece] < time) continue;
+      const Size first = std::lower_bound(breaks.begin(), breaks.end(), time) - breaks.begin();
+      for (int k = 0; k < record.terms; ++k) {
+        add(row, k, record.derivatives[piece * record.terms + k]);
+        double share = -1;
+        for (int j = k; j < record.terms && first; ++j) {
+          add(row, k, share * record.derivatives[(first - 1) * record.terms + j]);
+          share *= clock_.time(time - breaks[first - 1]) / (j - k + 1);
+        }
+      }
+    }
+    for (Size row = 0; row < jumps.height; ++row) {
+      for (int k = 0; k < count; ++k) {
+        const double scale = gross[row][k] + clock_.time(time) * gross[row][k + 1];
+        if (std::abs(jumps[row][k]) <= kSameTime * scale) jumps[row][k] = 0;
+      }
+    }
+    return jumps;
+  }
+
   const Rule<T>& rule_;
   const Clock& clock_;
   const std::vector<int> orders_;
@@ -96,6 +151,7 @@ class Inputs {
   Dense<T> values_;
   std::vector<Dense<T>> rises_;  // of each integral
   std::vector<std::vector<T>> lasts_;
+  std::vector<T> firsts_;
 };
 
 }  // namespace bromwich::steps

@@ -1,16 +1,14 @@
 #include "march.hpp"
 
 #include <chrono>
+#include <optional>
 #include <utility>
 
-#include "inputs.hpp"
-#include "watch.hpp"
+#include "jumps.hpp"
 
 namespace bromwich::steps {
 namespace {
 
-constexpr double kSameTime = 2e-14;  // a time that only rounding tells from a kink lies on it
-constexpr double kNoiseSafety = 8;   // on one draw of the rounding errors
 // These tune speed: a misfit, over the largest channel, that is surely no rounding; how fast steps
 // grow; and after how many a longer one is tried in any case.
 constexpr double kPlainKink = 1e-6;
@@ -79,7 +77,7 @@ class March {
     rung_ = longest_;
   }
 
-  Run run(Rows<T> coordinates, double* norms) {
+  Run run(Rows<T> coordinates, double* norms, Rows<double> doubts) {
     for (int calm = 0; t_ < wanted_.back() + slack_;) {
       const auto following = std::upper_bound(inputs_.breaks().begin(), inputs_.breaks().end(), t_);
       const auto echoes = [&](const Delay& delay) {
@@ -89,6 +87,9 @@ class March {
       const Ticks near = Ticks::of(kSameTime * t_.count());
       const Size first_on = row_from(t_ - near), last_on = row_from(t_ + near + Ticks{0, 1});
       is_on_time_ = is_kink_ && last_on > first_on;
+      if (is_on_time_ && first_on < row_on_kink_) {  // kinks that only rounding tells apart are one
+        std::copy_n(coordinates[first_on], before_.size(), before_.begin());
+      }
       if (is_kink_) {
         kinks_.push_back(t_);
         row_ = std::max(row_, last_on), ahead_until_ = t_;
@@ -96,12 +97,11 @@ class March {
       const Ticks stop = next_stop();
       const int trials =
           take_step(following == inputs_.breaks().end() ? stop : std::min(stop, *following));
-      if (ending_ == Ending::kDone && excess_ > 1 && last_on > first_on && misses_judged()) {
-        ending_ = Ending::kTooSteep;
-      }
       if (ending_ != Ending::kDone) break;
-      for (Size row = first_on; row < last_on && is_kink_; ++row) {
-        for (Size r = 0; r < watch_.coordinates(); ++r) coordinates[row][r] = value_on_kink(r);
+      const bool is_doubted = is_on_time_ && store_kink(first_on, last_on, coordinates, doubts);
+      if (excess_ > 1 && (is_doubted || !places_.empty()) && misses_judged()) {
+        ending_ = Ending::kTooSteep;
+        break;
       }
       store_step(coordinates, norms);
       stage_.advance();
@@ -131,6 +131,12 @@ class March {
       delays.push_back({&part, static_cast<Delayed<T>*>(part.kernel.get()), {}});
     }
     return delays;
+  }
+
+  static bool has_fractional(const Operator<T>& op) {
+    return std::any_of(op.terms.begin(), op.terms.end(), [](const Term<T>& term) {
+      return term.kind == Kind::kFractional || has_fractional(term.filter);
+    });
   }
 
   Ticks shortest_delay() const {
@@ -282,7 +288,8 @@ class March {
     }
     doubts_.assign(errors_.size(), 0);
     if (is_on_time_) doubt_kink();
-    if ((excess_ = excess()) <= 1 || has_plain_kink) return true;
+    is_resolved_ = (excess_ = excess()) <= 1;
+    if (is_resolved_ || has_plain_kink) return true;
     // What misses may be only rounding.
     stage_.noise(solve_error_, drawn_error_);
     watch_.tails(solve_error_, spare_, solved_);
@@ -318,6 +325,7 @@ class March {
       allowed_[c] = control_.level * reference + 1e-300;
       largest = std::max(largest, reference);
     }
+    if (is_on_time_) aimed_ = allowed_;
     return largest;
   }
 
@@ -337,12 +345,14 @@ class March {
 
   // How far the value at a step's start may be off, over its last coefficients.
   double blur() const { return 4.0 * static_cast<double>(rule_.size); }
+  double blur_of(Size r) const {
+    return blur() * (std::abs(tails_[r][0]) + std::abs(tails_[r][1]));
+  }
 
   // The limit from the left is the sharper one, unless there is a jump.
   T value_on_kink(Size r) const {
     const T start = watch_.samples()[r][0];
-    const double tail = std::abs(tails_[r][0]) + std::abs(tails_[r][1]);
-    return std::abs(start - before_[r]) > blur() * tail ? start : before_[r];
+    return std::abs(start - before_[r]) > blur_of(r) ? start : before_[r];
   }
 
   // The blur could hide a jump, so that has to be faint enough too.
@@ -351,6 +361,56 @@ class March {
     for (Size r = 0; r < watch_.coordinates(); ++r)
       spare_[r][0] = watch_.samples()[r][0] - value_on_kink(r);
     watch_.sum_sizes(spare_, doubts_);
+  }
+
+  // Whether the step's start could be mistaken. A cusp may be too sharp for any step, and one that
+  // was blurred a delay before looks like a jump. If nothing else is seen, even a faint jump
+  // counts.
+  bool needs_jumps() {
+    spare_.clear(tails_.height, 1);
+    for (Size r = 0; r < watch_.coordinates(); ++r)
+      spare_[r][0] = watch_.samples()[r][0] - before_[r];
+    watch_.sum_sizes(spare_, doubts_);
+    const bool is_alone =
+        model_.measure == Measure::kStates || row_ == static_cast<Size>(wanted_.size());
+    for (Size c = 0; c < watch_.judged(); ++c) {
+      if (has_cusps_ && (!is_resolved_ || doubts_[c] > aimed_[c])) return true;
+      if (is_alone && !peaks_[c] && doubts_[c]) return true;
+    }
+    return false;
+  }
+
+  // In those rows. Returns whether the values are in doubt.
+  bool store_kink(Size first, Size last, Rows<T> coordinates, Rows<double> doubts) {
+    const std::vector<typename Jumps<T>::Jump>* jumps = nullptr;
+    if (needs_jumps()) {
+      const Ticks shortest = ladder_[rung_for(blur() / control_.reach)];
+      if (!jumps_) jumps_.emplace(model_, rule_, clock_, host_, inputs_, shortest);
+      jumps = &jumps_->on_last(kinks_);
+    }
+    spare_.clear(tails_.height, 3);
+    for (Size r = 0; r < watch_.coordinates(); ++r) {
+      const T start = watch_.samples()[r][0];
+      T value = value_on_kink(r);
+      const auto [size, doubt] = jumps ? (*jumps)[r] : typename Jumps<T>::Jump{0, kInfinity};
+      if (doubt <= std::max(blur_of(r), std::abs(start - before_[r] - size) / blur())) {
+        value = before_[r] + size, spare_[r][0] = doubt;
+      } else {
+        spare_[r][0] = start - value;
+        for (Size k = 0; k < 2 && has_cusps_ && !is_resolved_; ++k)
+          spare_[r][k + 1] = blur() * tails_[r][k];
+      }
+      for (Size row = first; row < last; ++row) coordinates[row][r] = value;
+    }
+    row_on_kink_ = last;
+    watch_.sum_sizes(spare_, doubts_);
+    bool is_doubted = false;
+    for (Size c = 0; c < watch_.judged(); ++c) {
+      if (doubts_[c] <= aimed_[c]) continue;
+      is_doubted = true;
+      for (Size row = first; row < last; ++row) doubts[row][c] += doubts_[c];
+    }
+    return is_doubted;
   }
 
   void store_step(Rows<T> coordinates, double* norms) {
@@ -378,6 +438,7 @@ class March {
   std::vector<Delay> delays_;
   const __int128 measure_;
   const Ladder ladder_;
+  const bool has_cusps_ = has_fractional(model_.op);
   bool has_limit_;
   int longest_, first_;
   std::vector<Ticks> wanted_;
@@ -386,9 +447,10 @@ class March {
   Ticks t_, ahead_until_;
   int rung_;
   Size pause_ = 0;  // steps until they may grow again
-  Size row_ = 0, trials_ = 0;
+  Size row_ = 0, row_on_kink_ = 0, trials_ = 0;
   Ending ending_ = Ending::kDone;
   std::vector<Ticks> kinks_;
+  std::optional<Jumps<T>> jumps_;
   std::vector<double> peaks_, ahead_;
   std::vector<T> before_;
   std::chrono::steady_clock::time_point next_checkpoint_;
@@ -396,8 +458,9 @@ class March {
   // The step on trial.
   Ticks length_;
   bool is_kink_ = false, is_on_time_ = false;  // the second if that kink is asked for
+  bool is_resolved_ = false;  // with no allowance for rounding, as in what is `aimed_` at
   double excess_ = 0, largest_norm_ = 0;
-  std::vector<double> places_, sizes_, errors_, doubts_, allowed_, solved_, drawn_;
+  std::vector<double> places_, sizes_, errors_, doubts_, aimed_, allowed_, solved_, drawn_;
   Dense<T> seen_, tails_, spare_, solve_error_, drawn_error_;
 };
 
@@ -405,13 +468,14 @@ class March {
 
 template <class T>
 Run march(const Model<T>& model, const Rule<T>& rule, const Control& control, const Host& host,
-          const std::vector<double>& times, Rows<T> coordinates, double* norms) {
-  return March<T>(model, rule, control, host, times).run(coordinates, norms);
+          const std::vector<double>& times, Rows<T> coordinates, double* norms,
+          Rows<double> doubts) {
+  return March<T>(model, rule, control, host, times).run(coordinates, norms, doubts);
 }
 
 template Run march(const Model<double>&, const Rule<double>&, const Control&, const Host&,
-                   const std::vector<double>&, Rows<double>, double*);
+                   const std::vector<double>&, Rows<double>, double*, Rows<double>);
 template Run march(const Model<Complex>&, const Rule<Complex>&, const Control&, const Host&,
-                   const std::vector<double>&, Rows<Complex>, double*);
+                   const std::vector<double>&, Rows<Complex>, double*, Rows<double>);
 
 }  // namespace bromwich::steps

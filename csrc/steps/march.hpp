@@ -32,6 +32,7 @@ struct Control {
   double peak_share;  // of an earlier norm, that a later state is held to
   double longest;     // a longer step could damp an unstable root
   double fastest;     // no root is beyond this
+  double reach;       // beyond this, rounding makes the operator singular
   Size most_trials;
 };
 
@@ -44,9 +45,11 @@ struct Run {
 };
 
 // Fills a row of `coordinates` for each of the sorted times, and the largest watched norm since the
-// time before.
+// time before. On a kink, a row of `doubts` gets any error of the watched sizes that is beyond the
+// level and that another run would share.
 template <class T>
 Run march(const Model<T>& model, const Rule<T>& rule, const Control& control, const Host& host,
-          const std::vector<double>& times, Rows<T> coordinates, double* norms);
+          const std::vector<double>& times, Rows<T> coordinates, double* norms,
+          Rows<double> doubts);
 
 }  // namespace bromwich::steps

@@ -42,6 +42,7 @@ struct Ticks {
 };
 
 constexpr double kShortestStep = 1e-60;  // over the last time
+constexpr double kSameTime = 2e-14;      // a time that only rounding tells from a kink lies on it
 
 // A time counts with 15 decimal digits, in which 0.1 + 0.2 is 0.3.
 class Clock {

@@ -34,6 +34,7 @@ class Watch {
 
   Size judged() const { return judged_; }
   Size channels() const { return judged_ + static_cast<Size>(ends_.size()); }
+  Size delays() const { return static_cast<Size>(ends_.size() - model_.signals.size()); }
   Size coordinates() const { return coordinates_; }
 
   // Takes the step that the stage has solved.

@@ -37,7 +37,7 @@ class Model(NamedTuple):
 
     The coordinates in the `basis` are x and its derivatives. Times the `readings` of each, plus the
     `offset`, they give those of the gauge. No root of T is beyond the `fastest`, and none beyond
-    the `unstable` radius grows.
+    the `unstable` radius grows. Beyond its `reach`, rounding may make T singular.
     """
 
     T: Operator
@@ -47,6 +47,7 @@ class Model(NamedTuple):
     readings: Array
     offset: Array
     fastest: float
+    reach: float
     unstable: float
 
 
@@ -81,8 +82,9 @@ def nodes_per_step(unknowns: int) -> float:
 
 def march(
     model: Model, problem: Problem, times: Array, horizon: float, size: int, level: float
-) -> tuple[Array, Array]:
-    """The derivatives of x that are read, by time, and the largest watched norm up to each time.
+) -> tuple[Array, Array, Array]:
+    """By time: the derivatives of x that are read, what a blurred kink leaves in doubt of the judged
+    sizes, and the largest watched norm so far.
 
     Each step has `size` coefficients, and is off by `level` times the values that it is seen with.
     """
@@ -99,14 +101,16 @@ def march(
     watched = slice(gauge.sketch_width, None) if on_outputs else slice(gauge.sketch_width)
     readings = model.readings[..., watched].reshape(coordinates[0].size, -1).T
     measure = _FIELD if on_field else _OUTPUTS if on_outputs else _STATES
+    doubts = np.zeros((len(times), len(readings) if on_outputs else 1))
     ending, time, trials, norms = _core.march(
         coordinates,
+        doubts,
         times,
         _rule(size, gauge.is_real),
         _described(model.T, size),
         [*map(_parts_of, model.signals)],
         (model.orders.tolist(), readings, model.offset[watched], measure),
-        (horizon, level, PEAK_SHARE, longest, model.fastest, most),
+        (horizon, level, PEAK_SHARE, longest, model.fastest, model.reach, most),
         factorize,
         checkpoint,
     )
@@ -122,7 +126,7 @@ def march(
             f"the steps need more than max_nodes = {problem.options.max_nodes:,}, at "
             f"{nodes_per_step(n):.2g} nodes each; raise that or rtol, or ask for earlier times"
         )
-    return coordinates, np.maximum.accumulate(norms)
+    return coordinates, doubts, np.maximum.accumulate(norms)
 
 
 def _derivative(size: int) -> Array:

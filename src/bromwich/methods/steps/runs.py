@@ -109,7 +109,8 @@ class Runs:
         orders = np.full(width, known.max())
         if known.any() and not sp.issparse(rows):
             orders = known if len(known) == width else impulse_orders(T, ladder)
-        return Model(*integrated(T, orders), rows, self.signals, readings, offset, fastest, unstable)
+        speeds = fastest, np.exp(ladder.w[-1].real), unstable
+        return Model(*integrated(T, orders), rows, self.signals, readings, offset, *speeds)
 
     def run(self, model: Model, number: int) -> Sums:
         """Run 0 is coarse, and the states come from the last of the others. Successive ones differ
@@ -117,7 +118,7 @@ class Runs:
         problem, times, gauge = self._problem, self._job.times, self._problem.gauge
         size = int(np.clip(4 - np.log10(self._aim), 7, 12)) + number % 3
         level = max(self.level, _LOWEST_LEVEL) * (1 if number else TWIN_LEVELS)
-        coordinates, norms = march(model, problem, times, self.horizon, size, level)
+        coordinates, doubts, norms = march(model, problem, times, self.horizon, size, level)
         if number:
             self._last = coordinates, model.basis
         if not self._tolerance.on_outputs:
@@ -128,6 +129,7 @@ class Runs:
         sums.readings[:] = flat @ readings + model.offset
         sums.gross[:] = np.abs(flat) @ gauge.sizes(readings) + gauge.sizes(model.offset[None])
         sums.errors["rounding"][:] = 8 * EPS * sums.gross
+        self._tolerance.judged(sums.errors["rounding"])[:] += doubts
         return problem.with_feedthrough(sums, times, stated_outputs(self._system)[1])
 
     def refined(self, model: Model, twin: Model, sums: Sums | None = None) -> Sums:
