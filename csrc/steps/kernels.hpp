@@ -72,6 +72,16 @@ class Delayed : public Kernel<T> {
 
   double gross(Size row) const override { return peak(pieces_[0], row); }
 
+  // The lag within the step at which it reads the edge of a much longer piece; 0 if it reads none.
+  Ticks coarse_edge(const Step& step) const {
+    const Ticks start = step.start - tau_, twice = step.length + step.length;
+    for (std::size_t j = 1; j + 1 < edges_.size() && edges_[j] < start + step.length; ++j) {
+      if (std::max(edges_[j] - edges_[j - 1], edges_[j + 1] - edges_[j]) >= twice)
+        return edges_[j] - start;
+    }
+    return {};
+  }
+
   // Of the `output` for this rise, which is read only if the step feels itself.
   Misfit misfit(const Step& step, const Dense<T>& output, const Dense<T>& rise,
                 const std::vector<T>& last) {

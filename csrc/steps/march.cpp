@@ -67,8 +67,8 @@ class March {
         peaks_(watch_.channels()),
         before_(watch_.coordinates()) {
     for (const double time : times) wanted_.push_back(clock_.ticks(time));
-    // Sparse factorizations serve only while the steps share the modes of the rule.
-    has_limit_ = host.factorize && !delays_.empty();
+    // Sparse factorizations serve only while the steps share the modes of the rule, or nearly.
+    has_limit_ = host.factorize && !delays_.empty() && !stage_.has_few_ports();
     longest_ = rung_for(control.longest);
     if (has_limit_) longest_ = std::min(longest_, ladder_.below(shortest_delay().count()));
     // After a kink, longer steps could pass over fast ringing.
@@ -217,7 +217,7 @@ class March {
         length_ = ladder_[rung_ = std::min(first_, longest_)];
       } else if (excess_ <= 1 || length_.count() <= 2 * kShortestStep * end_.count()) {
         return trial;
-      } else if (!cut(step)) {
+      } else if (!cut(step) && !cut_at_edge(step)) {
         const double forecast = 0.7 * std::pow(excess_, -1 / static_cast<double>(rule_.size - 2));
         rung_ = ladder_.below(length_.count() * std::min(forecast, std::pow(0.5, (trial - 1) / 2)));
         length_ = ladder_[rung_];
@@ -248,6 +248,16 @@ class March {
     if (lag == Ticks{measure_, 0}) pause_ = kPatience;
     length_ = lag, rung_ = std::max(rung_ - 1, ladder_.below(lag.count()));
     return true;
+  }
+
+  // The history jumps a little between its pieces. Where that is differentiated, a shorter step
+  // across the edge only does worse.
+  bool cut_at_edge(const Step& step) {
+    for (const Delay& delay : delays_) {
+      if (const Ticks lag = delay.kernel->coarse_edge(step); lag > Ticks{})
+        length_ = std::min(length_, lag);
+    }
+    return length_ < step.length;
   }
 
   // What lies wholly in the past shows its misfit at once, against what the last solve allowed.

@@ -1,7 +1,8 @@
 // The linear system of one step: the sum over the terms of M X F = R, where F maps a signal.
 //
 // Delays cut it into blocks, such as the junctions between lines. In a block all F share the modes
-// of the derivative, unless a delay is shorter than the step; that block is solved whole.
+// of the derivative, unless a delay is shorter than the step. Then that block is solved whole, or,
+// if the delays read few unknowns, by modes and Woodbury's formula.
 #pragma once
 
 #include <cstring>
@@ -123,9 +124,10 @@ struct Partition {
   std::vector<Block<T>> blocks;
   Size whole_rows = 0, whole_entries = 0, modal_rows = 0, modal_entries = 0;
 
-  // Of the terms that act within the step. With `is_exact`, no block goes by modes.
+  // Of the terms that act within the step. With `is_exact`, no block goes by modes. With
+  // `has_ports`, one with a delay may.
   Partition(const Operator<T>& op, const Rule<T>& rule, const std::vector<bool>& acts,
-            bool is_exact) {
+            bool is_exact, bool has_ports) {
     const auto each_entry = [&](const auto& visit) {
       for (Index j = 0; j < static_cast<Index>(acts.size()); ++j) {
         for (const Entry<T>& entry : op.terms[j].entries) {
@@ -149,7 +151,7 @@ struct Partition {
     each_entry([&](Index j, const Entry<T>& e) {
       Block<T>& block = blocks[homes[leader(e.row)]];
       block.entries.push_back({j, {places[e.row], places[e.column], e.value}});
-      block.is_whole |= op.terms[j].kind == Kind::kDelay;
+      block.is_whole |= op.terms[j].kind == Kind::kDelay && !has_ports;
     });
     for (Block<T>& block : blocks) {
       const Size n = static_cast<Size>(block.unknowns.size()), order = n * rule.size;
@@ -160,6 +162,14 @@ struct Partition {
       }
     }
   }
+};
+
+// A column of a delay's matrix, and the part of that delay's map which the factorizations lack.
+template <class T>
+struct Port {
+  Index column;
+  std::vector<Entry<T>> entries;
+  Dense<T> map;
 };
 
 template <class T>
@@ -205,13 +215,53 @@ class Solver {
   int sweeps() const { return sparse_ || partition_->modal_rows ? 2 : 1; }
 
   struct Workspace {
-    Dense<T> modal, solved;
-    std::vector<T> whole;
+    Dense<T> modal, solved, open;
+    std::vector<T> whole, ports;
     std::vector<Complex> mode;
   };
 
+  // Factorizes the loop from the ports back to themselves, round so many unknowns.
+  void add_ports(std::vector<Port<T>> ports, Size n, const Host& host, Workspace& work) {
+    ports_ = std::move(ports);
+    const Size p = rule_.size, order = p * static_cast<Size>(ports_.size());
+    loop_ = Lus<T>(order, order * order);
+    const Lu<T> lu = typename Lus<T>::Cursor(loop_).take(order);
+    for (Size k = 0; k < order; ++k) {
+      work.open.clear(n, p);
+      for (const Entry<T>& entry : ports_[k / p].entries) work.open[entry.row][k % p] = entry.value;
+      read_ports(work, lu.column(k));
+      lu.column(k)[k] += 1;
+    }
+    lu.factorize(host);
+  }
+
   // In place. Each unknown has a row for each of the `copies`, which only whole blocks take.
   void solve(Dense<T>& x, Size copies, Workspace& work) {
+    if (const Size p = rule_.size, order = p * static_cast<Size>(ports_.size()); order) {
+      work.open = x;
+      work.ports.assign(order, 0);
+      read_ports(work, work.ports.data());
+      typename Lus<T>::Cursor(loop_).take(order).solve(work.ports.data());
+      for (std::size_t j = 0; j < ports_.size(); ++j) {
+        for (const Entry<T>& entry : ports_[j].entries)
+          add_scaled(-entry.value, &work.ports[j * p], x[entry.row], p);
+      }
+    }
+    solve_blocks(x, copies, work);
+  }
+
+ private:
+  // Adds what they feel of the response to the `open` load.
+  void read_ports(Workspace& work, T* signals) {
+    const Size p = rule_.size;
+    solve_blocks(work.open, 1, work);
+    for (const Port<T>& port : ports_) {
+      for (Size k = 0; k < p; ++k) add_scaled(work.open[port.column][k], port.map[k], signals, p);
+      signals += p;
+    }
+  }
+
+  void solve_blocks(Dense<T>& x, Size copies, Workspace& work) {
     const Size p = rule_.size, count = rule_.modes.height;
     if (sweeps() > 1) work.modal.set(x, rule_.to_modes);
     Complex* modal = reinterpret_cast<Complex*>(work.modal[0]);
@@ -250,12 +300,13 @@ class Solver {
     std::swap(x, work.solved);
   }
 
- private:
   const Partition<T>* partition_ = nullptr;
   const Rule<T>& rule_;
   Lus<T> wholes_;
   Lus<Complex> modals_;
   SparseSolve sparse_;
+  std::vector<Port<T>> ports_;
+  Lus<T> loop_{0, 0};
 };
 
 }  // namespace bromwich::steps

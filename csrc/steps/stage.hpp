@@ -38,8 +38,11 @@ class Stage {
         copies_(copies),
         is_filter_(is_filter),
         is_sparse_(host.factorize && !is_filter),
-        solvers_(std::clamp<std::size_t>(kKeptEntries / squared(1.0 * rule.size * op.size), 8,
-                                         ByLength<Solver<T>>::kRoom)) {
+        has_few_ports_(is_sparse_ ? ports_of(op) <= kMostSparsePorts
+                                  : 2 * ports_of(op) + kLargestWithoutPorts < op.size),
+        solvers_(std::clamp<std::size_t>(
+            kKeptEntries / (squared(1.0 * op.size) * rule.size * (has_few_ports_ ? 1 : rule.size)),
+            8, ByLength<Solver<T>>::kRoom)) {
     int highest = 0;
     for (const Term<T>& term : op.terms) {
       Part& part = parts_.emplace_back(Part{term, {}, {}, term.entries, {}, {}, {}, {}, {}});
@@ -69,6 +72,8 @@ class Stage {
 
   bool is_refined = false;  // whether each solve takes a further sweep
 
+  // Whether the delays read so few unknowns that a step beyond them costs little more.
+  bool has_few_ports() const { return has_few_ports_; }
   std::vector<Part>& parts() { return parts_; }
   // Of x and u: their values at the end of the step before, and their rises since.
   const std::vector<T>& lasts() const { return lasts_[0]; }
@@ -145,7 +150,7 @@ class Stage {
     step_ = step;
     Dense<T> x(op_.size * p, p), matrix(p, p);
     for (std::size_t j = 0; j < parts_.size(); ++j) {
-      const Dense<T> map = factor(j);
+      const Dense<T> map = factor(j, parts_[j].kernel ? parts_[j].kernel->matrix(step_) : nullptr);
       for (const auto& [row, column, value] : op_.terms[j].entries) {
         if (column == op_.size) add_scaled(-value, map[0], x[row * p], p * p);
       }
@@ -157,6 +162,18 @@ class Stage {
 
  private:
   static constexpr double kKeptEntries = 2e7;  // of factorizations; tunes speed and memory
+  static constexpr Size kMostSparsePorts = 8, kLargestWithoutPorts = 8;  // tune speed
+
+  static Size ports_of(const Operator<T>& op) {
+    Size count = 0;
+    for (const Term<T>& term : op.terms) {
+      if (term.kind != Kind::kDelay) continue;
+      std::vector<bool> is_read(op.width);
+      for (const Entry<T>& entry : term.entries) is_read[entry.column] = true;
+      count += std::count(is_read.begin(), is_read.begin() + op.size, true);
+    }
+    return count;
+  }
 
   // Each derivative, and the signals that each matrix multiplies. A derivative is not kept as a
   // rise, since the step before may have ended on the huge polynomial that stands for an impulse.
@@ -204,18 +221,18 @@ class Stage {
     return residual_;
   }
 
-  // The map of a term that acts within the step.
-  Dense<T> factor(std::size_t j) {
+  // The map of a term that acts within the step, with this one for its kernel.
+  Dense<T> factor(std::size_t j, const Dense<T>* kernel) {
     const int power = op_.terms[j].power;
     Dense<T> map = powers_[power];
-    if (parts_[j].kernel) map.set(powers_[power], *parts_[j].kernel->matrix(step_));
+    if (kernel) map.set(powers_[power], *kernel);
     map.scale(std::pow(step_.duration, -power));
     return map;
   }
 
-  void weigh(std::size_t j, Dense<Complex>& weights) {
+  void weigh(std::size_t j, const Dense<T>* kernel, Dense<Complex>& weights) {
     Dense<T> images;
-    if (parts_[j].kernel) images.set(*parts_[j].kernel->matrix(step_), rule_.to_modes);
+    if (kernel) images.set(*kernel, rule_.to_modes);
     for (Size m = 0; m < weights.height; ++m) {
       Complex weight = !images.height;
       for (Size k = 0; k < images.height; ++k) {
@@ -227,30 +244,61 @@ class Stage {
     }
   }
 
+  // Returns a gain to stand for a delay in the factorizations, and leaves the rest to its ports.
+  // With no gain, those would have to undo the open loop's growth over a long step.
+  Dense<T> split(std::size_t j, Dense<T> rest, std::vector<Port<T>>& ports) {
+    const Part& part = parts_[j];
+    Dense<T> gain = powers_[0];
+    gain.scale(std::exp(-part.term.parameter / step_.duration));
+    for (Size k = 0; k < rule_.size; ++k) rest[k][k] -= gain[k][k];
+    for (const Index column : part.columns) {
+      if (column >= op_.size) continue;
+      Port<T>& port = ports.emplace_back(Port<T>{column, {}, factor(j, &rest)});
+      for (const Entry<T>& entry : part.term.entries) {
+        if (entry.column == column) port.entries.push_back(entry);
+      }
+    }
+    return gain;
+  }
+
   Solver<T>& solver() {
     return solvers_(step_.length, [&] {
-      std::vector<bool> acts;
-      for (Part& part : parts_) acts.push_back(!part.kernel || part.kernel->matrix(step_));
+      std::vector<bool> acts(parts_.size());
+      std::vector<const Dense<T>*> kernels(acts.size());
+      std::deque<Dense<T>> gains;
+      std::vector<Port<T>> ports;
       Dense<Complex> weights(rule_.modes.height, static_cast<Size>(acts.size()));
       for (std::size_t j = 0; j < acts.size(); ++j) {
-        if (acts[j]) weigh(j, weights);
+        if (parts_[j].kernel && !(kernels[j] = parts_[j].kernel->matrix(step_))) continue;
+        if (has_few_ports_ && op_.terms[j].kind == Kind::kDelay) {
+          kernels[j] = &gains.emplace_back(split(j, *kernels[j], ports));
+        }
+        acts[j] = true;
+        weigh(j, kernels[j], weights);
       }
-      if (is_sparse_) return Solver<T>(rule_, host_.factorize(weights));
-      const Partition<T>& partition =
-          partitions_.try_emplace(acts, op_, rule_, acts, is_filter_).first->second;
-      std::vector<Dense<T>> factors(acts.size());
-      for (std::size_t j = 0; j < acts.size() && partition.whole_rows; ++j) {
-        if (acts[j]) factors[j] = factor(j);
-      }
-      return Solver<T>(partition, rule_, factors, weights, host_);
+      Solver<T> solver = is_sparse_ ? Solver<T>(rule_, host_.factorize(weights))
+                                    : dense_solver(acts, kernels, weights);
+      if (!ports.empty()) solver.add_ports(std::move(ports), op_.size, host_, work_);
+      return solver;
     });
+  }
+
+  Solver<T> dense_solver(const std::vector<bool>& acts, const std::vector<const Dense<T>*>& kernels,
+                         const Dense<Complex>& weights) {
+    const Partition<T>& partition =
+        partitions_.try_emplace(acts, op_, rule_, acts, is_filter_, has_few_ports_).first->second;
+    std::vector<Dense<T>> factors(acts.size());
+    for (std::size_t j = 0; j < acts.size() && partition.whole_rows; ++j) {
+      if (acts[j]) factors[j] = factor(j, kernels[j]);
+    }
+    return Solver<T>(partition, rule_, factors, weights, host_);
   }
 
   const Operator<T>& op_;
   const Rule<T>& rule_;
   const Host& host_;
   Size copies_;
-  bool is_filter_, is_sparse_;
+  bool is_filter_, is_sparse_, has_few_ports_;
   Step step_{};
   std::vector<Part> parts_;
   std::vector<Dense<T>> levels_, powers_;  // for each power of z: its signals, and its map
