@@ -28,11 +28,16 @@ struct Misfit {
 };
 
 // The history, projected on the step. A delay shorter than that reads the step itself too.
+// It is projected as a rise over the start of its first piece, whose rounding would swamp its
+// slope.
 template <class T>
 class Delayed : public Kernel<T> {
  public:
   Delayed(Ticks tau, const Rule<T>& rule, Size columns)
-      : tau_(tau), rule_(rule), edges_{Ticks{} - tau, {}}, pieces_{Dense<T>(columns, rule.size)} {}
+      : tau_(tau),
+        rule_(rule),
+        edges_{Ticks{} - tau, {}},
+        pieces_{{Dense<T>(columns, rule.size), std::vector<T>(columns)}} {}
 
   Ticks tau() const { return tau_; }
 
@@ -40,37 +45,18 @@ class Delayed : public Kernel<T> {
     return step.length > tau_ ? &overlap(step).matrix : nullptr;
   }
 
-  void past(const Step& step, const std::vector<T>& last, Dense<T>& output) override {
-    const Ticks start = step.start - tau_, end = std::min(start + step.length, step.start);
+  void past(const Step& step, const std::vector<T>&, Dense<T>& output) override {
+    const Ticks start = step.start - tau_;
     span_count_ = 0;
     if (edges_[0] == start && edges_[1] == start + step.length) {
-      output = pieces_[0];
-      return;
+      output = pieces_[0].rise;
+    } else {
+      project_pieces(step, output);
     }
-    const Size p = rule_.size;
-    const double length = step.length.count();
-    output.clear(pieces_[0].height, p);
-    places_.resize(p);
-    for (std::size_t j = 0; edges_[j] < end; ++j) {
-      if (spans_.size() == span_count_) spans_.emplace_back();
-      Span& span = spans_[span_count_++];
-      const Ticks from = std::max(edges_[j], start);
-      const double width = (std::min(edges_[j + 1], end) - from).count();
-      const double own = (edges_[j + 1] - edges_[j]).count(), lead = (from - edges_[j]).count();
-      for (Size i = 0; i < p; ++i) places_[i] = (lead + width * rule_.nodes[i]) / own;
-      rule_.at(places_.data(), p, span.basis);
-      span.values.set(pieces_[j], span.basis);
-      locate(span, (from - start).count() / length, width / length);
-      project(span, output);
-    }
-    if (const Dense<T>* own = matrix(step)) {
-      for (Size c = 0; c < output.height; ++c) add_scaled(last[c], (*own)[0], output[c], p);
-    } else if (span_count_ == 1) {
-      span_count_ = 0;  // a part of one polynomial is one too
-    }
+    for (Size c = 0; c < output.height; ++c) output[c][0] += pieces_[0].last[c];
   }
 
-  double gross(Size row) const override { return peak(pieces_[0], row); }
+  double gross(Size row) const override { return peak(pieces_[0].rise, row); }
 
   // The lag within the step at which it reads the edge of a much longer piece; 0 if it reads none.
   Ticks coarse_edge(const Step& step) const {
@@ -83,8 +69,7 @@ class Delayed : public Kernel<T> {
   }
 
   // Of the `output` for this rise, which is read only if the step feels itself.
-  Misfit misfit(const Step& step, const Dense<T>& output, const Dense<T>& rise,
-                const std::vector<T>& last) {
+  Misfit misfit(const Step& step, const Dense<T>& output, const Dense<T>& rise) {
     Misfit misfit;
     double worst = 0;
     const auto compare = [&](const Span& span) {
@@ -92,7 +77,7 @@ class Delayed : public Kernel<T> {
       for (Size i = 0; i < rule_.size; ++i) {
         double size = 0;
         for (Size c = 0; c < output.height; ++c) {
-          size = std::max(size, rough_abs(span.values[c][i] - fitted_[c][i]));
+          size = std::max(size, rough_abs(span.values[c][i] + pieces_[0].last[c] - fitted_[c][i]));
         }
         // Any projection is worst at the ends.
         const double place = span.start + span.width * rule_.nodes[i];
@@ -106,7 +91,7 @@ class Delayed : public Kernel<T> {
       Overlap& own = overlap(step);
       own.late.values.set(rise, own.early);
       for (Size c = 0; c < rise.height; ++c) {
-        for (Size i = 0; i < rule_.size; ++i) own.late.values[c][i] += last[c];
+        for (Size i = 0; i < rule_.size; ++i) own.late.values[c][i] += offsets_[c];
       }
       compare(own.late);
     }
@@ -115,12 +100,15 @@ class Delayed : public Kernel<T> {
 
   void advance(const Step& step, const Dense<T>& rise, const std::vector<T>& last) override {
     edges_.push_back(step.start + step.length);
-    Dense<T>& piece = pieces_.emplace_back(rise);
-    for (Size c = 0; c < piece.height; ++c) piece[c][0] += last[c];
+    pieces_.push_back({rise, last});
     while (edges_[1] <= edges_.back() - tau_) edges_.pop_front(), pieces_.pop_front();
   }
 
  private:
+  struct Piece {
+    Dense<T> rise;
+    std::vector<T> last;
+  };
   // A part of the step, with the delayed input and the step's polynomials at its nodes.
   struct Span {
     double start, width;
@@ -131,6 +119,36 @@ class Delayed : public Kernel<T> {
     Span late;
     Dense<T> early, matrix;
   };
+
+  void project_pieces(const Step& step, Dense<T>& output) {
+    const Ticks start = step.start - tau_, end = std::min(start + step.length, step.start);
+    const Size p = rule_.size;
+    const double length = step.length.count();
+    output.clear(pieces_[0].rise.height, p);
+    offsets_.assign(output.height, 0);
+    places_.resize(p);
+    for (std::size_t j = 0; edges_[j] < end; ++j) {
+      if (spans_.size() == span_count_) spans_.emplace_back();
+      Span& span = spans_[span_count_++];
+      const Ticks from = std::max(edges_[j], start);
+      const double width = (std::min(edges_[j + 1], end) - from).count();
+      const double own = (edges_[j + 1] - edges_[j]).count(), lead = (from - edges_[j]).count();
+      for (Size i = 0; i < p; ++i) places_[i] = (lead + width * rule_.nodes[i]) / own;
+      rule_.at(places_.data(), p, span.basis);
+      span.values.set(pieces_[j].rise, span.basis);
+      for (Size c = 0; c < output.height; ++c) {
+        for (Size i = 0; i < p; ++i) span.values[c][i] += offsets_[c];
+        offsets_[c] += rule_.at_end(pieces_[j].rise[c]);
+      }
+      locate(span, (from - start).count() / length, width / length);
+      project(span, output);
+    }
+    if (const Dense<T>* own = matrix(step)) {
+      for (Size c = 0; c < output.height; ++c) add_scaled(offsets_[c], (*own)[0], output[c], p);
+    } else if (span_count_ == 1) {
+      span_count_ = 0;  // a part of one polynomial is one too
+    }
+  }
 
   void locate(Span& span, double start, double width) {
     span.start = start, span.width = width;
@@ -164,7 +182,8 @@ class Delayed : public Kernel<T> {
   Ticks tau_;
   const Rule<T>& rule_;
   std::deque<Ticks> edges_;  // from the piece that the coming step reads first
-  std::deque<Dense<T>> pieces_;
+  std::deque<Piece> pieces_;
+  std::vector<T> offsets_;  // the sum of the rises that the step reads
   ByLength<Overlap> overlaps_;
   std::vector<Span> spans_;
   std::size_t span_count_ = 0;

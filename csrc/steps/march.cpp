@@ -263,7 +263,7 @@ class March {
   // What lies wholly in the past shows its misfit at once, against what the last solve allowed.
   bool cut_before_solving(const Step& step) {
     for (auto& [part, kernel, misfit] : delays_) {
-      misfit = step.length > kernel->tau() ? Misfit{} : kernel->misfit(step, part->past, {}, {});
+      misfit = step.length > kernel->tau() ? Misfit{} : kernel->misfit(step, part->past, {});
     }
     return !allowed_.empty() && cut(step);
   }
@@ -290,8 +290,7 @@ class March {
     bool has_plain_kink = false;
     for (std::size_t j = 0; j < delays_.size(); ++j) {
       auto& [part, kernel, misfit] = delays_[j];
-      if (step.length > kernel->tau())
-        misfit = kernel->misfit(step, part->output, part->rise, part->last);
+      if (step.length > kernel->tau()) misfit = kernel->misfit(step, part->output, part->rise);
       double& error = errors_[watch_.judged() + j];
       error = std::max(error * (is_within_measure ? kEchoShare : 1), misfit.size);
       has_plain_kink |= misfit.size > kPlainKink * largest_reference;
