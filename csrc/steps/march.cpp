@@ -168,6 +168,8 @@ class March {
     return std::lower_bound(wanted_.begin(), wanted_.end(), time) - wanted_.begin();
   }
 
+  bool is_last() const { return row_ == static_cast<Size>(wanted_.size()); }
+
   // The lag of the kink within a span that is nearest to a place in it; 0 if there is none.
   Ticks nearest_kink(Ticks start, Ticks length, double place) const {
     const Ticks aim = start + Ticks::of(length.count() * place);
@@ -380,8 +382,7 @@ class March {
     for (Size r = 0; r < watch_.coordinates(); ++r)
       spare_[r][0] = watch_.samples()[r][0] - before_[r];
     watch_.sum_sizes(spare_, doubts_);
-    const bool is_alone =
-        model_.measure == Measure::kStates || row_ == static_cast<Size>(wanted_.size());
+    const bool is_alone = model_.measure == Measure::kStates || is_last();
     for (Size c = 0; c < watch_.judged(); ++c) {
       if (has_cusps_ && (!is_resolved_ || doubts_[c] > aimed_[c])) return true;
       if (is_alone && !peaks_[c] && doubts_[c]) return true;
@@ -415,8 +416,10 @@ class March {
     watch_.sum_sizes(spare_, doubts_);
     bool is_doubted = false;
     for (Size c = 0; c < watch_.judged(); ++c) {
-      if (doubts_[c] <= aimed_[c]) continue;
-      is_doubted = true;
+      is_doubted |= doubts_[c] > aimed_[c];
+      // An output that is seen only here has no other size to be held to.
+      const bool is_alone = model_.measure != Measure::kStates && is_last() && !peaks_[c];
+      if (doubts_[c] <= aimed_[c] * (is_alone ? kEpsilon / control_.level : 1)) continue;
       for (Size row = first; row < last; ++row) doubts[row][c] += doubts_[c];
     }
     return is_doubted;

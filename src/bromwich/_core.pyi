@@ -175,12 +175,13 @@ def overlaps(rows: _Array, basis: _Array, workers: int, /) -> _Array: ...
 def add_mixtures(rows: _Array, weights: _Array, basis: _Array, workers: int) -> None: ...
 def march(
     coordinates: _Array,
+    doubts: _Array,
     times: _Array,
     rule: tuple[_Array, ...],
     operator: tuple[Any, ...],
     signals: list[Any],
-    watched: tuple[int, _Array, _Array, int],
-    control: tuple[float, float, float, float, float, int],
+    watched: tuple[list[int], _Array, _Array, int],
+    control: tuple[float, float, float, float, float, float, int],
     factorize: Callable[[_Array], Callable[[_Array], _Array]] | None,
     checkpoint: Callable[[], None],
 ) -> tuple[int, float, int, _Array]: ...

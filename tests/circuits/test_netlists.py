@@ -217,6 +217,41 @@ def test_a_line_at_rest_in_time_and_in_a_sweep(load):
     np.testing.assert_allclose(circuit.ac().y[0], 1.5 * late / (1 + 1.6 / 3 * late**2))
 
 
+@pytest.mark.parametrize(
+    ("source", "output", "sign"),
+    [
+        ("V1 s 0 {}\nC1 s 0 1n\nRs s a 10", "i(V1)", -1),
+        ("I1 0 s {}\nL1 s a 1n\nRs a 0 10", "v(s)", 1),
+    ],
+)
+@pytest.mark.parametrize(("low", "start"), [(0, ""), (1, ""), (1, "uic")])
+def test_a_source_drives_a_slope_beside_a_line(load, source, output, sign, low, start):
+    cards = source.format(f"PULSE({low} 3 1n 0.1n 0.1n 2n 5n)")
+    cards += (
+        f"\nT1 a 0 b 0 Z0=50 TD=1n\nRl b 0 450\n.tran 0.05n 30n {start}\n.print tran {output}\n"
+    )
+    k = np.arange(601)  # in steps of 0.05 ns
+
+    def added(k):
+        pulse = np.interp(k % 100, [20, 22, 62, 64], [0, 3 - low, 3 - low, 0])
+        return (k >= 0) * (pulse + low * bool(start))
+
+    wave = sum((-1.6 / 3) ** j * added(k - 40 * j) for j in range(16))
+    back = 0.8 * np.r_[np.zeros(40), wave[:-40]]
+    slope = 10 * (3 - low) * (np.isin(k % 100, [20, 21]) * 1.0 - np.isin(k % 100, [62, 63]))
+    rest = low * (not start)
+    exact = -(wave - back) / 60 - rest / 460 if sign < 0 else (wave + back) / 0.12 + rest * 450 / 46
+    exact += sign * slope
+    assert abs(load(cards).solve().y[0] - exact).max() < 2e-8 * abs(exact).max()
+
+
+def test_a_supply_with_a_capacitor_across_it_feeds_a_line(load):
+    cards = "V1 s 0 3.3\nC1 s 0 100n\nT1 s 0 b 0 Z0=50 TD=1n\nRl b 0 50\nI1 b 0 SIN(0 20m 100meg)\n"
+    result = load(cards + ".tran 0.1n 60n\n.print tran i(V1)\n").solve()
+    drawn = 0.02 * np.sin(2e8 * np.pi * np.maximum(result.t - 1e-9, 0))
+    np.testing.assert_allclose(result.y[0], -3.3 / 50 - drawn, rtol=2e-8)
+
+
 def test_a_delay_in_laplace(load):
     cards = "V1 s 0 PWL(0 1 1 2)\nE1 b 0 LAPLACE {v(s)} = {3 * exp(-s*0.2) / (1 + s) + exp(-s/2)}\n"
     result = load(cards + "Rl b 0 1\n.tran 0.05 1\n.print tran v(b)\n").solve()

@@ -8,11 +8,12 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from memory_cases import by_steps, mittag_leffler
-from scipy.special import erfcx, lambertw
+from scipy.special import comb, erfcx, gamma, lambertw
 
 import bromwich as bw
 from bromwich.linalg.memory import operator_of
 from bromwich.linalg.shifts import Tally
+from bromwich.methods.steps.runs import Runs
 from bromwich.reduction.memory.projection import Block
 
 LAG, ONE = bw.System([[-1]], [1], [1]), np.ones((1, 1))
@@ -57,6 +58,85 @@ def test_a_faint_jump_on_a_kink_is_not_blurred(jump):
     system = (1 / (1 + bw.fractional(0.5)) + jump) * bw.delay(1)
     y = bw.solve(system, [1, 2], u=1, rtol=1e-6, error_on="outputs").y
     assert abs(y[0, 0] - jump) <= 1e-6 * y[0, 1]
+
+
+@pytest.mark.parametrize("order", [0.5, 0.8, 0.95])
+@pytest.mark.parametrize("jump", [0, 1e-7, 1e-4])
+def test_a_jump_beside_a_delayed_cusp(order, jump):
+    late, slope = bw.delay(1), bw.fractional(order) + jump * bw.fractional(1)
+    exact = (
+        1 + np.r_[jump, mittag_leffler(1, 2 - order, -1 + 1e-14j, [0.5]).real + jump / np.e**0.5]
+    )
+    for system in LAG * slope * late, slope * late * LAG, late * slope * LAG:
+        assert_near(bw.step_response(system + 1, [1, 1.5]).y, exact, 1e-8)
+
+
+def test_a_jump_beside_the_cusp_of_a_bend_in_a_record():
+    system = (bw.fractional(0.9) + 1e-5 * bw.fractional(1)) * bw.delay(1)
+    u, t = bw.signals.sampled([0, 0.3, 5], [0, 0.3, -4.4]), np.array([1, 1.3, 2])
+    cusps = np.maximum(np.round(np.subtract.outer(t, [1, 1.3]), 9), 0) ** 0.1 / gamma(1.1)
+    exact = cusps @ [1, -2] + 1e-5 * np.array([1, -1, -1])
+    assert_near(bw.solve(system, t, u=u, error_on="outputs").y, exact, 1e-8)
+
+
+@pytest.mark.parametrize("order", [0.9, 0.98])
+def test_the_error_of_a_nearly_neutral_loop_on_its_kinks(order):
+    error = bw.feedback(1, LAG * bw.delay(1) * bw.fractional(order) / 2)
+    last = 1 - mittag_leffler(1, 2 - order, -1 + 1e-14j, [1]).real[0] / 2
+    assert_near(bw.step_response(error, [0, 1, 2]).y, np.array([1, 1, last]), 1e-8)
+
+
+@pytest.mark.parametrize("lag", [LAG, *(1 / (1 + bw.fractional(a)) for a in (0.2, 0.5))])
+@pytest.mark.parametrize("jump", [0, 1e-12])
+def test_the_first_kink_alone(lag, jump):
+    for system, t in (
+        (lag + jump, 0),
+        (bw.delay(1) * (lag + jump), 1),
+        ((lag + jump) * bw.delay(1), 1),
+    ):
+        assert bw.step_response(system, [t], rtol=1e-2).y == pytest.approx(jump, 1e-2, 0)
+
+
+def test_a_lone_jump_that_no_scale_resolves_is_refused():
+    with pytest.raises(bw.AccuracyError):
+        bw.step_response(bw.delay(1) * (1 / (1 + bw.fractional(0.1)) + 1e-12), [1], rtol=1e-2)
+
+
+@pytest.mark.parametrize("lags", [0, 1])
+def test_an_unbounded_value_after_a_delay_is_refused(lags):
+    system = bw.fractional(0.5 + lags) * bw.delay(1) * (LAG if lags else 1)
+    with pytest.raises(bw.AccuracyError, match="t = 1"):
+        bw.step_response(system, [1, 2])
+
+
+@pytest.mark.parametrize("error_on", ["states", "outputs"])
+def test_an_ideal_controller_keeps_its_digits(error_on):
+    loop, t = bw.feedback(LAG * bw.delay(1) * ([0.2, 0.5, 0.3], [1, 0])), T + 0.1
+    # The open loop is 0.2 + 0.3 / z, since the controller cancels the lag.
+    exact = sum(
+        -((-1) ** k) * comb(k, j) * 0.2 ** (k - j) * (0.3 * (t - k)) ** j / gamma(j + 1) * (t > k)
+        for k in range(1, 7)
+        for j in range(k + 1)
+    )
+    assert_near(bw.solve(loop, t, u=1, rtol=1e-10, error_on=error_on).y, exact, 1e-9)
+
+
+def test_two_delays_of_one_impulse_do_not_cancel():
+    system, t = (bw.delay(1) - bw.delay(2)) * ([1, 0, 0], [1, 1]), T[:13]
+    exact = np.exp(2 - t) * (t >= 2) - np.exp(1 - t) * (t >= 1)
+    assert_near(bw.step_response(system, t).y, exact)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_steps_far_beyond_the_delay_of_a_loop(is_sparse, monkeypatch):
+    n, tau, t = 40, 1e-4, np.arange(1, 9) * 5.0
+    plant = bw.System(line(n) / 100 - np.eye(n, k=-1), np.ones(n), np.ones(n) / n)
+    pade = [tau**2 / 12, -tau / 2, 1], [tau**2 / 12, tau / 2, 1]  # off by (tau z)^5 / 720
+    if is_sparse:
+        refined = Runs.refined
+        monkeypatch.setattr(Runs, "refined", lambda runs, *_: refined(runs, *[runs.whole(0.0)] * 2))
+    y = bw.step_response(bw.feedback(plant, bw.delay(tau)), t, max_nodes=1000).y
+    assert_near(y, bw.step_response(bw.feedback(plant, pade), t).y, 4e-8)
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6])
@@ -151,8 +231,7 @@ def test_steps_carry_impulses_and_velocities():
     u = bw.signals.step() + bw.signals.sine(5)
     exact = bw.solve(proper, t, u=u, rtol=1e-9, error_on="outputs").y
     assert_near(bw.solve(loop, t, u=u, rtol=1e-7, error_on="outputs").y, exact, 2e-7)
-    # On states, the ports' derivatives lose more digits as the integral of the input grows.
-    assert_near(bw.solve(loop, t[:90], u=u, rtol=1e-7).y, exact[:, :90], 1e-6)
+    assert_near(bw.solve(loop, t, u=u).y, exact, 1e-7)
 
 
 def test_what_has_decayed_is_held_to_its_peak():

@@ -71,7 +71,9 @@ def integrated(T: Operator, orders: Array) -> tuple[Operator, Array]:
         powers = f.power + orders[M.col] - of_rows[M.row]
         for power in np.unique(powers).tolist():
             own = sp.coo_array((M.data * (powers == power), (M.row, M.col)), M.shape)
-            raised.append((Factor(power, f.kernel), own if sp.issparse(T.matrices[0]) else own.toarray()))
+            raised.append(
+                (Factor(power, f.kernel), own if sp.issparse(T.matrices[0]) else own.toarray())
+            )
     return collected(raised), orders
 
 
