@@ -38,7 +38,7 @@ def assert_near(y, exact, rtol=2e-8):
         ("delayed", range(8)),
         ("echoes", range(4)),
         ("fractional", range(4)),
-        ("projected", range(3)),
+        ("projected", [0, 1, 2, 22]),
     ],
 )
 def test_seeded_cases(kind, seeds):
@@ -119,6 +119,11 @@ def test_an_ideal_controller_keeps_its_digits(error_on):
         for j in range(k + 1)
     )
     assert_near(bw.solve(loop, t, u=1, rtol=1e-10, error_on=error_on).y, exact, 1e-9)
+
+
+def test_a_derivative_beyond_the_degree_of_the_steps_is_refused():
+    with pytest.raises(bw.AccuracyError, match="too high"):
+        bw.step_response(LAG * bw.delay(1) * (np.eye(16)[0], [1]), [2], rtol=1e-3)
 
 
 def test_two_delays_of_one_impulse_do_not_cancel():

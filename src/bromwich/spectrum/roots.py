@@ -103,9 +103,12 @@ def impulse_orders(T: Operator, ladder: Ladder) -> Array:
     w = w[np.unique(np.linspace(0, len(w) - 1, 5).astype(int))]
     # Two delays of one impulse do not cancel.
     turns = [[np.exp(1j * j * isinstance(f.kernel, Delay))] for j, f in enumerate(factors_of(T))]
-    stacks = (X.stacked(weights_at(T, w, _ANY_PHASE) * turns) for X in (T, jittered(T)))
-    x, twin = (inverses(M[..., :size])[0] @ M[..., size:] for M in stacks)
-    logs = np.log(np.where(np.abs(x - twin) < 0.1 * np.abs(x), np.abs(x), np.nan))
+    M, other = (X.stacked(weights_at(T, w, _ANY_PHASE) * turns) for X in (T, jittered(T)))
+    x = (inverse := inverses(M[..., :size])[0]) @ M[..., size:]
+    # An entry that is only the rounding of an elimination can be the same in a twin.
+    errors = np.abs(inverse @ (M[..., :size] @ x - M[..., size:]))
+    errors += np.abs(x - inverses(other[..., :size])[0] @ other[..., size:])
+    logs = np.log(np.where(errors < 0.1 * np.abs(x), np.abs(x), np.nan))
     slopes = np.nan_to_num(np.diff(logs, axis=0) / np.diff(w.real)[:, None, None])
     orders = np.ceil(slopes.max(axis=(0, 2), initial=0.0) - 2 * SETTLED_SLOPE)
     return np.r_[orders, np.zeros(x.shape[2])].astype(int)

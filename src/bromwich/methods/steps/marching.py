@@ -59,7 +59,7 @@ def integrated(T: Operator, orders: Array) -> tuple[Operator, Array]:
     """
     if not orders.any():
         return T, orders
-    terms = [(f, sp.coo_array(M)) for M, f, _ in T.terms]
+    terms = [*zip(factors_of(T), map(sp.coo_array, T.matrices), strict=True)]
     of_rows, orders, total = np.zeros(T.matrices[0].shape[0], int), orders.copy(), 0
     while total < (total := orders.sum()):
         for f, M in terms:
@@ -85,12 +85,14 @@ def nodes_per_step(unknowns: int) -> float:
 def march(
     model: Model, problem: Problem, times: Array, horizon: float, size: int, level: float
 ) -> tuple[Array, Array, Array]:
-    """By time: the derivatives of x that are read, what a blurred kink leaves in doubt of the judged
-    sizes, and the largest watched norm so far.
+    """By time: the derivatives of x that are read, what a blurred kink leaves in doubt of the
+    judged sizes, and the largest watched norm so far.
 
     Each step has `size` coefficients, and is off by `level` times the values that it is seen with.
     """
     n, gauge = model.T.matrices[0].shape[0], problem.gauge
+    if (highest := model.orders.max() + len(model.readings) - 1) >= size - 1:
+        raise AccuracyError(f"the response holds derivatives of order {highest}, too high to step")
     longest = UNSTABLE_STEP * size / max(model.unstable, 1e-300)
     most = int(min(problem.nodes_left, 1e18) / nodes_per_step(n))
     factorize = None
