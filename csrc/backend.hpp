@@ -18,6 +18,7 @@ struct Breakdown : std::runtime_error {
 struct Values {
   const double* data;
   bool is_complex;
+  int workers = 1;  // the threads that may factorize them
 };
 
 constexpr Size kLanes = 8;  // right-hand sides that share one pass over the factors

@@ -27,13 +27,14 @@ std::unique_ptr<double[]> Factorization::assemble() const {
 }
 
 void Factorization::factorize(const Analysis& analysis, std::vector<Complex> coefficients,
-                              bool strict) {
+                              bool strict, int workers) {
   if (coefficients.size() != terms_->matrices().size()) {
     throw std::invalid_argument("one coefficient is needed for each term");
   }
   coefficients_ = std::move(coefficients);
   factor_.reset();
-  factor_ = analysis.factorize({assemble().get(), is_complex_}, strict);
+  factor_ = analysis.factorize({assemble().get(), is_complex_, workers}, strict);
+  factor_->share_among(workers);
 }
 
 bool Factorization::refactorize(std::vector<Complex> coefficients) {

@@ -25,11 +25,11 @@ class Factorization {
   Factorization(std::shared_ptr<const Terms> terms, bool is_complex)
       : terms_(std::move(terms)), is_complex_(is_complex) {}
 
-  // Throws Breakdown.
-  void factorize(const Analysis& analysis, std::vector<Complex> coefficients, bool strict);
+  // Throws Breakdown. It and its solves may use so many threads.
+  void factorize(const Analysis& analysis, std::vector<Complex> coefficients, bool strict,
+                 int workers = 1);
   // Keeps the pivots of the last factorization. After `false`, factorize anew before a solve.
   bool refactorize(std::vector<Complex> coefficients);
-  void share_among(int workers) { factor_->share_among(workers); }
 
   template <class T>
   void solve(const T* b, T* x, Solve kind) const {

@@ -156,8 +156,7 @@ void bind_solves(py::module_& module) {
                        int workers) {
         const Unlocked unlocked;
         auto factorization = std::make_unique<Factorization>(std::move(terms), is_complex);
-        factorization->factorize(analysis, std::move(coefficients), strict);
-        factorization->share_among(workers);
+        factorization->factorize(analysis, std::move(coefficients), strict, workers);
         return factorization;
       }))
       .def_property_readonly("entries", &Factorization::entries)

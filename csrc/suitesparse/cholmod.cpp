@@ -2,7 +2,6 @@
 // definite. Real ones can be solved with; of complex ones only the success is of use.
 #include <dlfcn.h>
 
-#include <cstring>
 #include <optional>
 
 #include "../backend.hpp"
@@ -70,7 +69,9 @@ std::unique_ptr<Substitution> substitution_with(const cholmod_factor& L) {
       first = j + 1;
     }
   }
-  return std::make_unique<Substitution>(std::move(panels), std::move(columns), !L.is_ll);
+  std::vector<Index> order(view_of<Long>(L.Perm), view_of<Long>(L.Perm) + L.n);
+  return std::make_unique<Substitution>(std::move(panels), std::move(columns), std::move(order),
+                                        !L.is_ll);
 }
 
 class CholmodFactor : public Factor {
@@ -106,30 +107,12 @@ class CholmodFactor : public Factor {
 
   void solve(const double* b, double* x, bool /*adjoint*/) const override {
     if (!substitution_) throw std::invalid_argument("there is no complex Cholesky solve");
-    const std::size_t n = owned_.factor->n;
-    const Long* permutation = view_of<Long>(owned_.factor->Perm);
-    std::unique_ptr<double[]> work(new double[substitution_->length()]);
-    for (std::size_t i = 0; i < n; ++i) work[i] = b[permutation[i]];
-    substitution_->solve(work.get(), /*local=*/x);
-    for (std::size_t i = 0; i < n; ++i) x[permutation[i]] = work[i];
+    substitution_->solve(b, x);
   }
 
   bool solve_lanes(const double* b, double* x, Size stride, Size width) const override {
     if (!substitution_ || substitution_->is_ldl()) return false;
-    const std::size_t n = owned_.factor->n;
-    const Long* permutation = view_of<Long>(owned_.factor->Perm);
-    const std::unique_ptr<Lanes[]> work(new Lanes[n]);
-    const auto copy = [width](void* to, const void* from) {
-      // A size that is known when compiling saves a call.
-      if (width == kLanes) return std::memcpy(to, from, sizeof(Lanes));
-      return std::memcpy(to, from, width * sizeof(double));
-    };
-    for (std::size_t i = 0; i < n; ++i) {
-      if (width < kLanes) std::memset(&work[i], 0, sizeof(Lanes));
-      copy(&work[i], b + stride * permutation[i]);
-    }
-    substitution_->solve(work.get());
-    for (std::size_t i = 0; i < n; ++i) copy(x + stride * permutation[i], &work[i]);
+    substitution_->solve_lanes(b, x, stride, width);
     return true;
   }
 

@@ -1,5 +1,6 @@
 #include "panels.hpp"
 
+#include <cstring>
 #include <numeric>
 
 namespace bromwich {
@@ -130,6 +131,22 @@ BROMWICH_VECTORIZED void backward(const Panels& L, const double* const* columns,
   }
 }
 
+// One unknown, in several right-hand sides.
+struct alignas(kLanes * sizeof(double)) Lanes {
+  using Half = double __attribute__((vector_size(kLanes / 2 * sizeof(double))));
+  Half low, high;
+
+  [[gnu::always_inline]] void set(double factor, const Lanes& other) {
+    low = factor * other.low;
+    high = factor * other.high;
+  }
+  [[gnu::always_inline]] void subtract(double factor, const Lanes& other) {
+    low -= factor * other.low;
+    high -= factor * other.high;
+  }
+  void operator+=(const Lanes& other) { subtract(-1, other); }
+};
+
 // So many columns of a panel, from its j-th on, with one pass over their rows. Each unknown is a
 // cache line, so it is updated where it lies.
 template <Index kCount>
@@ -185,8 +202,8 @@ struct Run {
   }
 };
 
-// Both sweeps, for L L^T. Four columns at a time fill the registers.
-BROMWICH_VECTORIZED void substitute(const Panels& L, const double* const* columns, Lanes* y) {
+// The two sweeps, for L L^T. Four columns at a time fill the registers.
+BROMWICH_VECTORIZED void forward_lanes(const Panels& L, const double* const* columns, Lanes* y) {
   const Index* rows = L.rows.data();
   for (const auto [first, width, height] : L.panels) {
     Index j = 0;
@@ -195,6 +212,10 @@ BROMWICH_VECTORIZED void substitute(const Panels& L, const double* const* column
     if (j < width) Run<1>(columns, first, j, y).eliminate(rows, height, y);
     rows += height;
   }
+}
+
+BROMWICH_VECTORIZED void backward_lanes(const Panels& L, const double* const* columns, Lanes* y) {
+  const Index* rows = L.rows.data() + L.rows.size();
   for (auto panel = L.panels.rbegin(); panel != L.panels.rend(); ++panel) {
     const auto [first, width, height] = *panel;
     rows -= height;
@@ -298,11 +319,11 @@ void Substitution::share_among(int workers) {
   }
 }
 
-void Substitution::solve(double* y, double* local) const {
-  const double* const* columns = columns_.data();
+template <class Entry, class Forward, class Backward>
+void Substitution::substitute(Entry* y, Forward forward, Backward backward) const {
   if (parts_.empty()) {
-    forward(all_, columns, is_ldl_, y, local);
-    return backward(all_, columns, is_ldl_, y, local);
+    forward(all_, 0);
+    return backward(all_, 0);
   }
   // Callers that solve at the same time share the threads. The sums are the same on any number.
   const std::unique_ptr<std::atomic<int>, void (*)(std::atomic<int>*)> leaving(
@@ -311,21 +332,47 @@ void Substitution::solve(double* y, double* local) const {
   const Size n = static_cast<Size>(columns_.size()), shared = static_cast<Size>(shared_.size());
   const auto sweep_parts = [&](auto sweep) {
     run_threads(threads, [&](int thread) {
-      const std::unique_ptr<double[]> own(new double[thread ? n : 0]);
-      for (int part = thread; part < parts; part += threads) {
-        sweep(parts_[part], columns, is_ldl_, y, thread ? own.get() : local);
-      }
+      for (int part = thread; part < parts; part += threads) sweep(parts_[part], thread);
     });
   };
-  std::fill(y + n, y + length(), 0.0);
+  std::fill(y + n, y + length(), Entry{});
   sweep_parts(forward);
   for (Size i = 0; i < parts * shared; ++i) y[shared_[i % shared]] += y[n + i];
-  forward(top_, columns, is_ldl_, y, local);
-  backward(top_, columns, is_ldl_, y, local);
+  forward(top_, 0);
+  backward(top_, 0);
   for (Size i = 0; i < parts * shared; ++i) y[n + i] = y[shared_[i % shared]];
   sweep_parts(backward);
 }
 
-void Substitution::solve(Lanes* y) const { substitute(all_, columns_.data(), y); }
+void Substitution::solve(const double* b, double* x) const {
+  const std::size_t n = order_.size();
+  const std::unique_ptr<double[]> y(new double[length()]);
+  const auto with_room = [&](auto sweep) {
+    return [&, sweep](const Panels& L, int thread) {
+      const std::unique_ptr<double[]> own(thread ? new double[n] : nullptr);
+      sweep(L, columns_.data(), is_ldl_, y.get(), thread ? own.get() : x);
+    };
+  };
+  for (std::size_t i = 0; i < n; ++i) y[i] = b[order_[i]];
+  substitute(y.get(), with_room(forward), with_room(backward));
+  for (std::size_t i = 0; i < n; ++i) x[order_[i]] = y[i];
+}
+
+void Substitution::solve_lanes(const double* b, double* x, Size stride, Size width) const {
+  const std::unique_ptr<Lanes[]> y(new Lanes[length()]);
+  const auto copy = [width](void* to, const void* from) {
+    // A size that is known when compiling saves a call.
+    if (width == kLanes) return std::memcpy(to, from, sizeof(Lanes));
+    return std::memcpy(to, from, width * sizeof(double));
+  };
+  for (std::size_t i = 0; i < order_.size(); ++i) {
+    if (width < kLanes) std::memset(&y[i], 0, sizeof(Lanes));
+    copy(&y[i], b + stride * order_[i]);
+  }
+  substitute(
+      y.get(), [&](const Panels& L, int) { forward_lanes(L, columns_.data(), y.get()); },
+      [&](const Panels& L, int) { backward_lanes(L, columns_.data(), y.get()); });
+  for (std::size_t i = 0; i < order_.size(); ++i) copy(x + stride * order_[i], &y[i]);
+}
 
 }  // namespace bromwich

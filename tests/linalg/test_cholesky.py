@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from bromwich._arguments import as_sparse
 from bromwich.linalg.backends import HAS_SUITESPARSE
 from bromwich.linalg.pencil import Combination
+from bromwich.parallel import allowing_threads
 
 needs_cholesky = pytest.mark.skipif(not HAS_SUITESPARSE, reason="needs SuiteSparse")
 
@@ -45,6 +46,33 @@ def test_a_band_solves():
     matrix, b = band(300, 40), np.random.default_rng(0).standard_normal(300)
     x = with_identity(matrix).cholesky((1, 30)).solve(b, check=False)
     np.testing.assert_allclose(x, np.linalg.solve(matrix + 30 * np.eye(300), b), atol=1e-14)
+
+
+@needs_cholesky
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize(("n", "width"), [(60_001, 17), (12_004, 90)])
+def test_a_long_band_is_eliminated_from_both_ends(n, width, threads):
+    rng, offsets = np.random.default_rng(0), np.arange(1, width + 1)
+    lower = sp.diags_array([rng.uniform(-1, 1, n - k) for k in offsets], offsets=-offsets)
+    terms, b = with_identity(lower + lower.T), rng.standard_normal((n, 11))
+    with allowing_threads(threads):
+        factorization = terms.cholesky((1, width))
+    assert terms.layout._ordering is None
+    matrix = terms.assemble((1, width))
+    np.testing.assert_allclose(matrix @ factorization.solve(b, check=False), b, atol=1e-12)
+    np.testing.assert_allclose(matrix @ factorization.native.solve_block(b, threads), b, atol=1e-12)
+
+
+@needs_cholesky
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_long_band_is_indefinite_even_if_both_its_halves_are_definite(threads):
+    """The lowest mode of a grid spans its whole length."""
+    terms = with_identity(sp.kron(laplacian(1000), np.ones((32, 32)) + 32 * np.eye(32)))
+    least = 32 * (2.1 - 2 * np.cos(np.pi / 1001))
+    with allowing_threads(threads):
+        assert terms.is_definite((1, -least * (1 - 1e-6)))
+        assert not terms.is_definite((1, -least * (1 + 1e-6)))
+    assert terms.layout._ordering is None
 
 
 @pytest.mark.parametrize("columns", [1, 5, 8, 17])
