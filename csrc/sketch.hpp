@@ -35,7 +35,7 @@ inline void sketch_slots(Size n, Index* slots) {
 // In fold f, each block of kFolds[f] entries is added, times signs[f, :], to the slots from a
 // pseudorandom one on. So no distance between two unknowns always puts them in the same slots.
 template <class T>
-void sketch(const T* vectors, Size count, Size n, const float* signs, T* images) {
+BROMWICH_VECTORIZED void sketch(const T* vectors, Size count, Size n, const float* signs, T* images) {
   std::fill_n(images, count * kSketchLength, T(0));
   for (Size j = 0; j < count; ++j) {
     T* image = images + j * kSketchLength;
@@ -46,6 +46,7 @@ void sketch(const T* vectors, Size count, Size n, const float* signs, T* images)
         const T* block = vectors + j * n + first;
         T* slots = unwrapped + first_slot(first, length, n);
         const Size width = std::min(length, n - first);
+#pragma omp simd
         for (Size i = 0; i < width; ++i) slots[i] += times(double{sign[first + i]}, block[i]);
       }
       for (Size i = 0; i < length; ++i) image[i] = unwrapped[i] + unwrapped[length + i];

@@ -77,17 +77,20 @@ def test_coercivity_bounds_the_inverse(kind, shift):
 
 
 @pytest.mark.parametrize("kind", DAMPINGS)
-def test_the_residual_is_that_of_the_large_model(kind):
+@pytest.mark.parametrize("port", [0, 1, 2], ids=["wished for", "outside", "nearly inside"])
+def test_the_residual_is_that_of_the_large_model(kind, port):
     energy, L, Z = model(kind)
-    space, force = Space(energy, 1e-14, Tally()), np.eye(len(L))[17]
-    port, _ = space.add_force(force)
-    space.add_force(np.random.default_rng(0).standard_normal(len(L)))
-    space.extend(14, [Wish(port, 0.1 + 2j), Wish(port, 0.1 + 9j)])
+    space, point = Space(energy, 1e-14, Tally()), np.eye(len(L))[17]
+    rough = np.random.default_rng(0).standard_normal(len(L))
+    for force in (point, rough, point + 1e-9 * rough[::-1]):
+        space.add_force(force)
+    force = space.forces[port]
+    space.extend(14, [Wish(0, 0.1 + 2j), Wish(0, 0.1 + 9j)])
+    reduced = Reduced(space)
     W, points = space.span.vectors, np.array([0.1 + 5j, 0.1 + 30j])
     np.testing.assert_allclose((W @ L) @ (W @ L).T, np.eye(len(W)), atol=1e-11)
 
-    V, reduced = space.basis @ W, Reduced(space)
-    response = reduced.response(points, np.array([port]))
+    V, response = space.basis @ W, reduced.response(points, np.array([port]))
     for k, z in enumerate(points):
         residuals = []
         for matrix in (Z(z), Z(z).T):

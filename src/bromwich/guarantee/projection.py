@@ -54,6 +54,9 @@ LITTLE_REMOVED = 0.25
 # Solutions of one block cancel in each other, and their errors do not. One is kept only if this
 # share of its energy is left, which costs at most a digit.
 LITTLE_CANCELLED = 0.01
+# What a span leaves of a force is a difference of two squares. It is believed from so many times
+# their estimated rounding. Ten times that rounding would then change the norm by 0.5%.
+CLEAR_LEFTOVER = 1e3
 # A projected mass below this share of the largest is rounding, and its direction has none.
 NO_MASS = 50 * EPS
 # A Gram matrix that is added to the identity is scaled down until its rounding is below this.

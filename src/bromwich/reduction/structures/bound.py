@@ -173,7 +173,8 @@ class Ports(NamedTuple):
         """From those for the loads and for the outputs, with a column for each force."""
         left, right = (factors_of(ports, moduli) for ports in (self.loads, self.outputs))
         driven, read = self.columns(self.loads), self.columns(self.outputs)
-        return [PortErrors(left * one[:, driven], right * other[:, read]) for one, other in factors]
+        ones, others = (np.array(side) for side in zip(*factors, strict=True))
+        return [*map(PortErrors, left * ones.take(driven, 2), right * others.take(read, 2))]
 
 
 def factors_of(ports: Sequence[Port], moduli: Array) -> Array:

@@ -174,12 +174,13 @@ class Closed:
             )
         return np.where(least > 0, 1 / least, np.inf)
 
-    def _open(self, z: Array, rows: Sequence[Key], columns: Sequence[Key]) -> Array:
-        result = np.zeros((len(z), len(rows), len(columns)), complex)
-        rows_of, columns_of = (np.array(keys, int).reshape(-1, 2).T for keys in (rows, columns))
+    def _open(self, z: Array, keys: Sequence[Key]) -> Array:
+        """The plants' compliance between all these forces."""
+        result = np.zeros((len(z), len(keys), len(keys)), complex)
+        plants, forces = np.array(keys, int).reshape(-1, 2).T
         for k, each in enumerate(self.each):
-            i, j = np.flatnonzero(rows_of[0] == k), np.flatnonzero(columns_of[0] == k)
-            result[:, i[:, None], j] = each.transfer(z, rows_of[1, i], columns_of[1, j])
+            own = np.flatnonzero(plants == k)
+            result[:, own[:, None], own] = each.transfer(z, forces[own])
         return result
 
     def _around(self, z: Array, keys: Sequence[Key]) -> _Around:
@@ -198,13 +199,12 @@ class Closed:
         K[:, :, s:] += K[:, :, :s] @ offsets / z[:, None, None]
         k, read = pushing @ K[:, :a, :s] @ sensing, K[:, a:, :s] @ sensing
 
-        G, felt, shown = (self._open(z, *pair) for pair in ((own, own), (own, keys), (keys, own)))
+        halves = np.split(self._open(z, [*own, *keys]), [len(own)], axis=1)
+        (G, felt), (shown, direct) = (np.split(half, [len(own)], axis=2) for half in halves)
         closing = np.linalg.inv(np.eye(len(own)) - k @ G)
         S, forces = closing @ k, closing @ (k @ felt + pushing @ K[:, :a, s:])
         shown = shown + read @ G
-        compliance = np.einsum("zij,zji->zi", shown, forces) + self._open(z, keys, keys).diagonal(
-            0, 1, 2
-        )
+        compliance = np.einsum("zij,zji->zi", shown, forces) + direct.diagonal(0, 1, 2)
         compliance[:, [plant == CONTROLLER for plant, _ in keys]] = np.inf
         return _Around(k, S, forces, read + shown @ S, compliance)
 

@@ -16,8 +16,8 @@ from bromwich.guarantee.projection import (
     SMOOTH_VECTORS,
 )
 from bromwich.linalg.shifts import Tally
-from bromwich.parallel import checkpoint
-from bromwich.reduction.basis import Basis, overlaps_of, project_out
+from bromwich.parallel import batches, checkpoint
+from bromwich.reduction.basis import Basis, add_mixtures, overlaps_of, project_out
 from bromwich.reduction.structures.energy import Energy
 
 _WIDE_EPS = float(np.finfo(np.longdouble).eps)
@@ -45,63 +45,59 @@ class Orthonormal:
         n = energy.model.n
         self._states, self._duals = (Basis(n, capacity=min(n, _RESERVED // n)) for _ in range(2))
         self.cancellations: list[float] = []  # of each vector: diagonal . x^2, where x^T S x is 1
+        self.size, self.vectors, self._forces = 0, self._states.vectors, self._duals.vectors
         self._measured: tuple[list[int], Noise] | None = None
 
     @property
-    def size(self) -> int:
-        return self._states.size
-
-    @property
-    def vectors(self) -> Array:
-        return self._states.vectors
-
-    @property
-    def _forces(self) -> Array:
-        return self._duals.vectors
+    def defect(self) -> float:
+        """About how far ``W S W^T`` is from the identity, at worst."""
+        return EPS * (self._softest + self.size) + self.solve_error
 
     def absorb(self, forces: Array) -> Array:
         """Adds ``S^{-1} force`` for each row, and returns their coordinates ``W force``."""
-        for first in range(0, len(forces), _WIDEST):
-            checkpoint()
-            self._add(forces[first : first + _WIDEST].astype(float, "C"))
-        # Taken anew, so that a projected matrix does not inherit the errors of the solves.
-        return overlaps_of(forces, self.vectors)
+        known = [self._add(block) for block in batches(forces, _WIDEST)]
+        # All are inner products, so that a projected matrix does not inherit the solves' errors.
+        first = known[0].shape[1]
+        older = np.concatenate([each[:, :first] for each in known])
+        return np.concatenate([older, overlaps_of(forces, self.vectors[first:])], axis=1)
 
-    def _add(self, block: Array) -> None:
+    def _add(self, forces: Array) -> Array:
         """The rows share their passes and their solve. One that the others cancel is taken again on
-        its own."""
-        block, removed = self._outside(block)
+        its own. Returns their coordinates in the span as it was."""
+        checkpoint()
+        coordinates, block, removed = self._outside(forces)
         first, again = self.size, []
         for force, x, square in zip(block, self._energy.solve_rows(block), removed, strict=True):
-            x, work = self._refined(force, x), abs(x @ force)
+            work = self._refine(force, x)
             for _ in range(2 * (first < self.size)):
                 self._take_out(force, x, first)
-            if not square < LITTLE_REMOVED * (x @ force):
-                square = self._take_out(force, x, 0)
-            least = max(square / LITTLE_REMOVED, LITTLE_CANCELLED * work)
-            if x @ force > least and self.size < len(x):
-                self._latest = x @ force
-                self._append(x, force)
+            if not square < LITTLE_REMOVED * (left := x @ force):
+                square, left = self._take_out(force, x, 0), x @ force
+            if left > max(square / LITTLE_REMOVED, LITTLE_CANCELLED * work) and self.size < len(x):
+                self._latest = left
+                self._append(x, force, left)
             elif first < self.size:  # or else only rounding is left
                 again.append(force)
         for force in again:
             self._add(force[None])
+        return coordinates
 
-    def _outside(self, block: Array) -> tuple[Array, Array]:
-        """What is left of some forces without the span, unless that is negligible; and the squares
-        of what the last pass took out of each."""
+    def _outside(self, forces: Array) -> tuple[Array, Array, Array]:
+        """The coordinates of some forces; what is left of them without the span, unless that is
+        negligible; and the squares of what the last pass took out of each."""
+        count, both = len(forces), np.concatenate([forces, forces], dtype=float)
+        block, recent = both[count:], slice(-_RECENT * count, None)
         # Most of a Lanczos vector's image lies along the last few, so the first pass is short.
-        most = np.zeros(len(block))
-        for count, start in enumerate((-_RECENT * len(block), 0, 0)):
-            overlaps = project_out(block, self._forces[start:], self.vectors[start:])
-            removed = np.sum(overlaps**2, axis=1)
-            most = np.maximum(most, removed)
-            if count and removed.max() < LITTLE_REMOVED * self._latest:  # its own is not yet known
-                break
+        most = _squares(project_out(block, self._forces[recent], self.vectors[recent]))
+        overlaps = overlaps_of(both, self.vectors)  # one reading of the span serves both
+        add_mixtures(block, -overlaps[count:], self._forces)
+        most = np.maximum(most, removed := _squares(overlaps[count:]))
+        if not removed.max() < LITTLE_REMOVED * self._latest:  # its own is not yet known
+            removed = _squares(project_out(block, self._forces, self.vectors))
         # The solves err by more than a force does that could push the softest mode no further.
         squares = np.einsum("ij,ij->i", block, block / self._energy.diagonal)
         is_left = squares * (self._softest or 1.0) > self.solve_error**2 * most
-        return block[is_left], removed[is_left]
+        return overlaps[:count], block[is_left], removed[is_left]
 
     def _take_out(self, force: Array, x: Array, first: int) -> float:
         """The vectors from the `first` on, in place. Returns the square of what there was."""
@@ -115,8 +111,9 @@ class Orthonormal:
         rest = x - coordinates @ self.vectors
         project_out(rest, self.vectors, self._forces)
         force = self._energy.product(rest)
-        if self.size < len(x) and rest @ force > EPS**2 * self.size * (coordinates @ coordinates):
-            self._append(rest, force)
+        left = rest @ force
+        if self.size < len(x) and left > EPS**2 * self.size * (coordinates @ coordinates):
+            self._append(rest, force, left)
         return self.coordinates(x)
 
     def coordinates(self, x: Array) -> Array:
@@ -143,8 +140,8 @@ class Orthonormal:
         noise = self._measured[1]
         return noise._replace(stiffness=noise.stiffness + self.solve_error)
 
-    def _refined(self, force: Array, x: Array) -> Array:
-        """A solution after iterative refinement, where it is so smooth that it needs that."""
+    def _refine(self, force: Array, x: Array) -> float:
+        """A solution in place, where it is so smooth that it needs that. Returns its energy."""
         energy, solves = self._energy, 1
         work = abs(x @ force)
         error = EPS * (x @ (energy.diagonal * x)) / work
@@ -157,11 +154,17 @@ class Orthonormal:
             error = change * min(error, 1.0)
         self._tally.add(solves=solves)
         self.solve_error = max(self.solve_error, error)
-        return x
+        return float(work)
 
-    def _append(self, x: Array, force: Array) -> None:
-        scale = (x @ force) ** -0.5
-        self._states.append(scale * x[None])
+    def _append(self, x: Array, force: Array, work: float) -> None:
+        x = x * (scale := work**-0.5)
+        self._states.append(x[None])
         self._duals.append(scale * force[None])
-        self.cancellations.append(float(scale**2 * (x @ (self._energy.diagonal * x))))
+        self.size, self.vectors = self._states.size, self._states.vectors
+        self._forces = self._duals.vectors
+        self.cancellations.append(float(x @ (self._energy.diagonal * x)))
         self._softest = max(self._softest, self.cancellations[-1])
+
+
+def _squares(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows)

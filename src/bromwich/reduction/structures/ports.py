@@ -139,7 +139,7 @@ class Outputs:
                     worst, norms = probes[0], own + np.inf  # a loop may amplify any force
                     if spaces.loop.is_bare:
                         worst = Port(ANY_FORCE, 1.0, power)
-                        norms = np.sqrt(own * _responses(spaces.each[0].settled(), probes, part))
+                        norms = np.sqrt(own * _responses(spaces.each[0], probes, part))
                     self._together.append((own, norms))
                     self.ports += [*probes, worst]
         self.first_read, owners = len(self.ports), []
@@ -176,8 +176,8 @@ class Outputs:
 def _responses(space: Space, probes: Sequence[Port], C: Any) -> Array:
     """The root mean square of each output under the probes. In ``C S^{-1} C^T`` with its columns
     over the gains, that estimates the norm of a row, which bounds its entry on the diagonal."""
-    coordinates = np.array([port.size * space.loads[port.force] for port in probes])
-    return row_norms(C @ (coordinates @ space.span.vectors).T) / np.sqrt(len(probes))
+    deflections = space.deflections([port.force for port in probes])
+    return row_norms(C @ deflections.T * [port.size for port in probes]) / np.sqrt(len(probes))
 
 
 def _probes(count: int, length: int) -> Array:

@@ -59,7 +59,7 @@ class Reduced:
 
     def __init__(self, space: Space, care: int = ANEW) -> None:
         self.energy = energy = space.energy
-        self.space = space.settled()
+        self.space, self._leftovers = space, space.leftovers()
         self.masses, vectors = np.linalg.eigh(space.projected[0])
         self.has_mass = self.masses > NO_MASS * self.masses[-1]
         self.masses = self.masses * self.has_mass
@@ -68,8 +68,10 @@ class Reduced:
         self.loads = space.loads @ self.rotation.T
         beyond = _complement(space.basis)
         self._loads_beyond, self._images = space.loads @ beyond, vectors.T @ (space.images @ beyond)
+        self._forces = np.hypot(row_norms(space.loads), self._leftovers)
         # The share of a force that lies beyond the basis. Some are random, as rounding errors are.
-        self.uncovered = float((row_norms(self._loads_beyond) / row_norms(space.loads)).max())
+        uncovered = np.hypot(row_norms(self._loads_beyond), self._leftovers)
+        self.uncovered = float((uncovered / self._forces).max())
         self._images[0, ~self.has_mass] = 0
         self.is_diagonal = len(energy.terms) == 1
 
@@ -159,22 +161,23 @@ class Reduced:
             residual, inverse = effective_residuals(self.energy, z, undamped, inertias)
         else:
             inverse = 1 / self.energy.coercivity(z)[:, None]
-        force = np.tile(row_norms(self.space.loads[ports]), (len(z), 1))
+        force = np.tile(self._forces[ports], (len(z), 1))
         # The error in the energy is at most the load's residual times the inverse.
         residual[:, is_any], force[:, is_any], compliance[:, is_any] = 1, 1, np.nan
         size[:, is_any] = moving[:, is_any] = inverse
         return Response(residual, size, moving, force, compliance, inverse)
 
-    def transfer(self, z: Array, rows: Array, columns: Array) -> Array:
+    def transfer(self, z: Array, ports: Array) -> Array:
         """By z, and by the force that reads and the force that drives."""
+        loads = self.loads[ports]
         if self.is_diagonal:
-            shapes, right, left = self._flexibility(z), self.loads[rows], self.loads[columns].T
+            shapes, right, left = self._flexibility(z), loads, loads.T
         else:
             roots, right, left = self.decomposition
             shapes = 1 / (1 - (z[:, None] - self.energy.shift) * roots)
-            right, left = self.loads[rows] @ right, left @ self.loads[columns].T
+            right, left = loads @ right, left @ loads.T
         products = (right.T[:, :, None] * left[:, None, :]).reshape(len(left), -1)
-        return (shapes @ products).reshape(len(z), len(rows), len(columns))
+        return (shapes @ products).reshape(len(z), len(ports), len(ports))
 
     def _diagonal_roots(self) -> Array:
         """In ``z - shift``; of two real ones, the nearer."""
@@ -207,7 +210,8 @@ class Reduced:
         _, sizes, axes = np.linalg.svd(self._images[0], full_matrices=False)
         axes = axes[sizes > NO_MASS * self.masses[-1]]
         loads = self._loads_beyond @ axes.T
-        return self._images[0] @ axes.T, loads, row_norms(self._loads_beyond - loads @ axes)
+        rests = np.hypot(row_norms(self._loads_beyond - loads @ axes), self._leftovers)
+        return self._images[0] @ axes.T, loads, rests
 
     def _diagonal_residual(
         self, ports: Array, base: Array, inertial: Array, flexibility: Array | None = None
@@ -274,7 +278,7 @@ class Reduced:
                 for sizes, rows in zip(result, vectors, strict=False):
                     sizes[:, column] = np.maximum(sizes[:, column], row_norms(rows))
                 result[-1][:, column] = solutions @ load
-        return result
+        return np.hypot(result[0], self._leftovers[ports]), *result[1:]
 
 
 def _turn_to_idle(vectors: Array, is_massless: Array, others: Array) -> Array:

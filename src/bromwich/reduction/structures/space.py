@@ -1,8 +1,9 @@
 """A rational Krylov space in the energy inner product, which also holds its own residuals.
 
-The vectors W are orthonormal in S. They span ``S^{-1} f`` for every force f, and ``S^{-1} A v`` for
-every matrix A of the model and every vector v of the basis. The basis is the part ``Q W`` of them.
-So the residual of any solution in the basis has exact coordinates in the rest of W. With a single
+The vectors W are orthonormal in S. They span ``S^{-1} A v`` for every matrix A of the model and
+every vector v of the basis, which is the part ``Q W`` of them. Of each force f they either span
+``S^{-1} f`` too, or the norm of what they leave of it is known.
+So the residual of any solution in the basis has an exact norm, without a long vector. With a single
 matrix this is the shift-and-invert Lanczos method with full reorthogonalization (A. Ruhe, in
 Templates for the Solution of Algebraic Eigenvalue Problems), in a band if there are several forces.
 With more matrices, each step adds a preconditioned residual, as Davidson's method does.
@@ -10,24 +11,26 @@ With more matrices, each step adds a preconditioned residual, as Davidson's meth
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import cycle, groupby, islice
+from itertools import compress, cycle, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from bromwich._arguments import EPS, Array
+from bromwich.guarantee.projection import CLEAR_LEFTOVER
 from bromwich.linalg.arnoldi import stable_norm
 from bromwich.linalg.shifts import Tally
 from bromwich.loads.data import ratio_of
 from bromwich.parallel import batches
-from bromwich.reduction.basis import Basis, add_mixtures, overlaps_of
+from bromwich.reduction.basis import Basis, add_mixtures
 from bromwich.reduction.structures.energy import Energy
 from bromwich.reduction.structures.orthonormal import Orthonormal
 
 # All of these only tune speed.
 _REFINED = 0.1  # of the goal: the error above which a solve is refined
 _NEW_DIRECTION = 1e-7  # a direction with less than this outside the basis is dropped
-_UNREACHED, _TOGETHER = 0.3, 3
+_UNREACHED, _TOGETHER, _SOLVED = 0.3, 3, 16
+_NO_SHARE = EPS**1.5  # of a vector of W in one of the basis, which is far below its rounding
 
 
 class Wish(NamedTuple):
@@ -45,9 +48,11 @@ class Space:
     def __init__(self, energy: Energy, goal: float, tally: Tally) -> None:
         self.energy, self._tally = energy, tally
         self.span = Orthonormal(energy, _REFINED * goal, tally)
-        self.steps, self.goal, self._solved_for = 0, goal, 0
+        self.steps, self.goal = 0, goal
         self._kept = Basis(energy.model.n)  # only as a store: the forces are not orthogonal
         self._alike: dict[int, list[int]] = {}
+        self._held: set[int] = set()  # the forces whose solutions are in W
+        self._compliances: dict[int, tuple[float, float]] = {}  # of the others, with their errors
         self._basis, self._loads = np.zeros((2, 0, 0))
         self._images, self._projected = np.zeros((2, len(energy.terms), 0, 0))
         self._acted_on = [np.flatnonzero(np.diff(term.matrix.indptr)) for term in energy.terms]
@@ -72,7 +77,12 @@ class Space:
     @property
     def loads(self) -> Array:
         """``W f``, with a row for each force."""
-        return self._loads[: len(self.forces), : self.size]
+        (count, size), forces, vectors = self._loads.shape, self.forces, self.span.vectors
+        if size < len(vectors):
+            self._loads = np.hstack([self._loads, forces[:count] @ vectors[size:].T])
+        if count < len(forces):
+            self._loads = np.vstack([self._loads, forces[count:] @ vectors.T])
+        return self._loads
 
     @property
     def images(self) -> Array:
@@ -91,8 +101,7 @@ class Space:
         return self._inertias[port]
 
     def add_force(self, force: Array) -> tuple[int, float]:
-        """The number of its port, and the factor by which it exceeds the one kept. It has no
-        coordinates until the space is `settled`."""
+        """The number of its port, and the factor by which it exceeds the one kept."""
         rows = np.flatnonzero(force)
         alike = self._alike.setdefault(hash(rows.tobytes()), [])
         for port in alike:
@@ -103,22 +112,41 @@ class Space:
         self._kept.append(force[None] / size)
         return alike[-1], size
 
-    def settled(self) -> "Space":
-        """With all forces in its span. Together, they cost about as much as one."""
-        if len(new := self.forces[self._solved_for :]):
-            self._make_room()
-            coordinates = self._absorb(new)
-            self._loads[self._solved_for : len(self.forces), : self.size] = coordinates
-            self._solved_for = len(self.forces)
-        return self
+    def deflections(self, ports: Sequence[int]) -> Array:
+        """``S^{-1} f`` for some forces, without refinement."""
+        forces = self.forces[ports]
+        solutions = self.energy.solve_rows(forces)
+        self._tally.add(solves=len(ports))
+        for port, force, x in zip(ports, forces, solutions, strict=True):
+            self._compliances[port] = x @ force, EPS * (x @ (self.energy.diagonal * x))
+        return solutions
+
+    def leftovers(self) -> Array:
+        """The norm of each force's part outside W.
+
+        That is a difference of squares. A force joins W where rounding could be much of it, and
+        otherwise costs one solve and lengthens no pass.
+        """
+        others = [port for port in range(len(self.forces)) if port not in self._held]
+        for some in batches([port for port in others if port not in self._compliances], _SOLVED):
+            self.deflections(some)
+        whole, errors = np.reshape([self._compliances[port] for port in others], (-1, 2)).T
+        squares = whole - np.sum(self.loads[others] ** 2, axis=1)
+        is_clear = squares > CLEAR_LEFTOVER * (errors + self.span.defect * whole)
+        if not is_clear.all():
+            self._hold(list(compress(others, ~is_clear)))
+            return self.leftovers()
+        norms = np.zeros(len(self.forces))
+        norms[others] = np.sqrt(squares)
+        return norms
 
     def add_state(self, x: Array) -> None:
         """Makes a vector part of the basis."""
-        self._continue([self.settled()._adopt(x / stable_norm(x))], least=self.size * EPS)
+        self._continue([self._adopt(x / stable_norm(x))], least=self.size * EPS)
 
     def extend(self, steps: int, wishes: Sequence[Wish]) -> None:
         """Up to so many vectors in all, for the wishes in turn."""
-        self.settled()
+        self._hold([wish.port for wish in wishes])
         if len(self.energy.terms) > 1:
             turns = [*islice(cycle(wishes), max(steps - self.steps, 0))]
             for some in batches(turns, min(len(set(wishes)), _TOGETHER)):
@@ -135,6 +163,12 @@ class Space:
                 self._heads[steps - self.steps :],
             )
             self._continue(heads)
+
+    def _hold(self, ports: Sequence[int]) -> None:
+        """Together, their solutions cost about as much as one."""
+        if new := [port for port in dict.fromkeys(ports) if port not in self._held]:
+            self._absorb(self.forces[new])
+            self._held.update(new)
 
     def _continue(self, directions: Sequence[Array], least: float = _NEW_DIRECTION) -> None:
         """Takes some directions, and goes on with a sequence from each."""
@@ -197,7 +231,10 @@ class Space:
         if self.steps == first:
             return 0
         new, vectors = slice(first, self.steps), np.zeros((self.steps - first, self.energy.model.n))
-        add_mixtures(vectors, self.basis[new], self.span.vectors)
+        # While all that W holds has a sequence, a new vector is made of its latest few.
+        mixtures = self._basis[new, : self.size]
+        start = np.argmax(np.abs(mixtures).max(axis=0) > _NO_SHARE)
+        add_mixtures(vectors, mixtures[:, start:], self.span.vectors[start:])
         for j, term in enumerate(self.energy.terms):
             images = self._image(j, np.array([term.matrix @ v for v in vectors]))
             self._images[j, new, : self.size] = images
@@ -219,25 +256,17 @@ class Space:
         return forces[:, rows] @ self.span.vectors[:, rows].T
 
     def _absorb(self, forces: Array) -> Array:
-        return self._noted(self.size, self.span.absorb(forces))
+        return self._with_room(self.span.absorb(forces))
 
     def _adopt(self, x: Array) -> Array:
-        return self._noted(self.size, self.span.adopt(x))
+        return self._with_room(self.span.adopt(x))
 
-    def _noted(self, before: int, coordinates: Array) -> Array:
+    def _with_room(self, coordinates: Array) -> Array:
         """Passes coordinates on, once any new vector has its place in the small arrays."""
-        if self.size > before:
-            self._make_room()
-            new = self.span.vectors[before:]
-            self._loads[: len(self.forces), before : self.size] = overlaps_of(new, self.forces).T
+        if self.size > (room := len(self._basis)):
+            more = max(room // 2, 48, self.size - room)
+            self._basis = np.pad(self._basis, (0, more))
+            self._images, self._projected = (
+                np.pad(x, [(0, 0), (0, more), (0, more)]) for x in (self._images, self._projected)
+            )
         return coordinates
-
-    def _make_room(self) -> None:
-        room, wanted = len(self._basis), max(self.size, len(self.forces))
-        if wanted <= room:
-            return
-        more = max(room // 2, 48, wanted - room)
-        self._basis, self._loads = (np.pad(x, (0, more)) for x in (self._basis, self._loads))
-        self._images, self._projected = (
-            np.pad(x, [(0, 0), (0, more), (0, more)]) for x in (self._images, self._projected)
-        )
