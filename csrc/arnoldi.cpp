@@ -146,7 +146,9 @@ template <class T>
 ArnoldiProgress arnoldi(const Operator& op, T* basis, T* columns, Size stride, Size first,
                         Size last, int workers) {
   const Size n = op.length();
-  const std::unique_ptr<double[]> room(new double[4 * Size{op.n()}]);
+  // No larger than needed: a block of over 32 MiB is mapped and faulted in anew at each call.
+  const Size vectors = op.differential.empty() ? 1 : 2;
+  const std::unique_ptr<double[]> room(new double[(kIsComplex<T> ? 2 : 1) * vectors * op.n()]);
   T* scratch = reinterpret_cast<T*>(room.get());
   double error = 0;
   for (Size step = first; step < last; ++step) {

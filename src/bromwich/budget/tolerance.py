@@ -124,12 +124,13 @@ class Tolerance:
             MOST_ROUNDING * (scale + certain[:, 1:].max(axis=0)),
         )
         excused = np.maximum(excused, EPS * scale * last_resort)
-        # An output that has once shown the state keeps that scale, however a hidden mode grows.
-        peaks, shares = np.maximum(self.visibility(sums, certain), self.shown)
-        excused = np.fmin(excused, peaks * np.maximum(MOST_ROUNDING / shares, self.rtol))
-        return (
-            np.maximum(self.rtol * self.peaks(certain[:, 1:]), excused) + self.rtol * sizes[:, 1:]
-        )
+        atol = self.rtol * self.peaks(certain[:, 1:])
+        if not (excused <= atol).all():
+            # An output that has once shown the state keeps that scale, however a hidden mode grows.
+            peaks, shares = np.maximum(self.visibility(sums, certain), self.shown)
+            most = peaks * np.maximum(MOST_ROUNDING / shares, self.rtol)
+            atol = np.maximum(atol, np.fmin(excused, most))
+        return atol + self.rtol * sizes[:, 1:]
 
     def visibility(self, sums: Sums, certain: Array) -> Array:
         """For each output: its peak, and the largest share of ``|c| |x|`` that it has been."""
@@ -159,7 +160,10 @@ class Tolerance:
 
 def certain_sizes(sizes: Array, errors: Array) -> Array:
     """Sizes that the exact values have at least."""
-    return np.where(sizes < np.inf, np.maximum(sizes - CERTAIN_SIZE * errors, 0), 0)
+    certain = -CERTAIN_SIZE * errors  # the rest is in place, since a field's are large
+    certain += sizes
+    certain[~(sizes < np.inf)] = 0
+    return np.maximum(certain, 0, out=certain)
 
 
 def excess(errors: Array, allowed: Array) -> Array:

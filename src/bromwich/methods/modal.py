@@ -62,7 +62,11 @@ def cost(job: Job, least: float) -> float:
         return 0.0  # the blocks of a projected model are either full or tiny
     if not loads or n > LARGEST_DENSE:
         return np.inf
-    return 0.0 if _decompositions(system).get(False) else dense_time(n, is_real(system))
+    if _decompositions(system).get(polish := job.effort.polish):
+        return 0.0
+    # Where another method has failed, two twins seldom settle it. Polish doubles the work of each.
+    twins = MOST_TWINS if polish or job.effort.spent or problem.ledger.given_up else FEWEST_TWINS
+    return (1 + polish) * twins / FEWEST_TWINS * dense_time(n, is_real(system))
 
 
 def attempt(job: Job) -> Attempt | str:

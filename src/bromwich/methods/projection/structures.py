@@ -231,12 +231,13 @@ class _Projection:
         with phase("projecting", None, "vectors") as advance:
             self._advance, self._shown = advance, spaces.steps
             grow(spaces, self._judge, schedule, wishes)
-        if schedule.has_yielded:
-            self._problem.ledger.given_up = spaces.each[0]
         if self._ending is None and self._solved_at < spaces.steps:
             self._solve()
             self._ending = self._better_shift(self._latest)
-        return self._ending or self._finished(self._latest)
+        result = self._ending or self._finished(self._latest)
+        if schedule.has_yielded or result is _MOST_OF_THE_MODEL:
+            self._problem.ledger.given_up = spaces.each[0]
+        return result
 
     def _judge(self) -> tuple[float, list[Wish]]:
         steps, schedule = self._spaces.steps, self._schedule
@@ -318,9 +319,10 @@ class _Projection:
         sums.errors["basis"][:] += np.where(is_rounding, 0, check.basis)[epochs]
         rounding = np.where(is_rounding, check.basis, 0) + check.unseen
         sums.errors["rounding"][:] += rounding[epochs] + matrices
-        missed = Verdict.on(sums, problem.tolerance, self._effort.margin).missed
-        radians = _radians_of_bands(check.closed.poles, self._times[missed].max(initial=0.0))
-        radians *= not self._schedule.has_lost  # a plan knows better
+        radians, is_met = 0, (problem.tolerance.judged(sums.error) <= self._allowed).all()
+        if not is_met and not self._schedule.has_lost:  # or else a plan knows better
+            missed = Verdict.on(sums, problem.tolerance, self._effort.margin).missed
+            radians = _radians_of_bands(check.closed.poles, self._times[missed].max(initial=0.0))
         return Attempt(self._effort, sums, proved=self._lifting.proved, radians=radians)
 
     def _check(self) -> _Check:
