@@ -257,3 +257,16 @@ def test_a_delay_in_laplace(load):
     result = load(cards + "Rl b 0 1\n.tran 0.05 1\n.print tran v(b)\n").solve()
     first, second = (np.maximum(result.t - tau, 0) for tau in (0.2, 0.5))
     np.testing.assert_allclose(result.y[0], 4 + 3 * (first + np.expm1(-first)) + second, rtol=2e-8)
+
+
+def test_a_capacitor_across_the_source_of_a_large_circuit_with_a_line(load):
+    ladder = "".join(f"R{k} n{k} n{k + 1} 0.3\nC{k} n{k + 1} 0 0.1p\n" for k in range(450))
+    cards = f"V1 s 0 PWL(0 0 1n 1)\nCs s 0 100p\nRs s a 50\n{ladder}.tran 0.1n 6n\n"
+    # A matched source sees the ladder's own reflection, two delays later.
+    alone = load(cards + "Vj a n0 0\n.print tran v(a)\n").solve()
+    result = load(cards + "T1 a 0 n0 0 Z0=50 TD=1n\n.print tran i(V1)\n").solve(max_nodes=5000)
+    ramp = np.minimum(np.arange(61) / 10, 1)
+    echo = np.r_[np.zeros(20), (alone.y[0] - ramp / 2)[:-20]]
+    exact = (echo - ramp / 2) / 50 - 0.1 * (ramp < 1)
+    assert result.stats.methods == ("projection", "steps")
+    np.testing.assert_allclose(result.y[0], exact, rtol=0, atol=2e-9)

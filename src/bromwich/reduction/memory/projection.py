@@ -94,12 +94,17 @@ class Equations:
         self.T = Operator(tuple(term for term in self.T.terms if term.matrix.nnz))
 
     def large_parts(self) -> list[Array]:
-        """Without the unknowns that delays read, if those are few."""
+        """Without the unknowns that delays read, if those are few. With them go a few multipliers
+        and what they constrain, whose impulses a basis would spread over all its vectors."""
         late = split_delays(self.T)[1].matrices
+        whole: Any = sum(abs(M) for M in self.T.matrices)
         is_read = sum((np.diff(M.indptr) for M in late), np.zeros(self.size)) > 0
-        parts = (
-            own[~is_read[own]] if is_read[own].sum() <= _FEW_COLUMNS else own for own in self.parts
-        )
+        is_free = whole.diagonal() == 0
+        is_kept = is_read | is_free | (whole.T @ is_free > 0)
+        parts = []
+        for own in self.parts:
+            few = (X for X in (is_kept[own], is_read[own]) if X.sum() <= _FEW_COLUMNS)
+            parts.append(own[~next(few, np.zeros(len(own), bool))] if is_read[own].any() else own)
         return [own for own in parts if len(own) > SMALL_PART]
 
     def within(self, own: Array) -> Operator:
