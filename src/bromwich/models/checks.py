@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bromwich import _core
 from bromwich._arguments import Array, Sparse, as_array, as_number, as_sparse
 from bromwich.errors import InputError, warn_user
 from bromwich.guarantee.spectrum import EXPORT_ROUNDING
@@ -15,10 +16,8 @@ from bromwich.models.structure import NOT_SEMIDEFINITE
 def as_ratio(value: Any, M: Sparse, K: Sparse) -> float:
     ratio = as_number("damping_ratio", value, minimum=0)
     for matrix in (M, K) if ratio else ():
-        own, skew = matrix.diagonal(), sp.coo_array(matrix - matrix.T)
-        if matrix.dtype.kind == "c" or (own < 0).any():
-            raise InputError(NOT_SEMIDEFINITE)
-        if (skew.data**2 > EXPORT_ROUNDING**2 * own[skew.row] * own[skew.col]).any():
+        is_unfit = matrix.dtype.kind == "c" or (matrix.diagonal() < 0).any()
+        if is_unfit or _core.Matrix(matrix).skewness() > EXPORT_ROUNDING:
             raise InputError(NOT_SEMIDEFINITE)
     if ratio >= 1:
         warn_user(f"damping_ratio={ratio:g} is critical damping or more; 2% is written 0.02")
