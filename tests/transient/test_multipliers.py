@@ -1,5 +1,6 @@
 """Structures with Lagrange multipliers, against dense solutions on the constraints' null space."""
 
+import constraint_cases as cases
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -110,7 +111,77 @@ def test_a_held_rod_with_modal_damping_by_its_modes(n):
     t, poles = np.linspace(0, 5, 11), omega * (-0.02 + 1j * np.sqrt(1 - 0.02**2))
     y = modal[0] @ ((np.exp(poles * t) / poles).imag / poles.imag + omega**-2)
     if n > 2000:
-        with pytest.raises(bw.InputError, match="states=False"):
-            bw.solve(system[0, 0], t, u=1)
+        solution = bw.solve(system[0, 0], t, u=1, rtol=1e-4, error_on="outputs")
+        np.testing.assert_allclose(solution.x[n], y, atol=2e-4)
+        with pytest.raises(bw.InputError, match="x0 break"):
+            bw.solve(system[0, 0], t, x0=np.ones(2 * n + 4))
     else:
         np.testing.assert_allclose(bw.solve(system[0, 0], t, u=1).y[0], y, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 2, 7, 8, 11, 14, 15, 16, 18, 21, 22, 23, 24, 25, 29, 32, 39, 42]
+)
+def test_seeded_structures_keep_their_whole_state_on_the_projection(seed):
+    drawn = cases.case(seed)
+    solution = bw.solve(drawn.system, drawn.times, method="projection", **drawn.options)
+    assert max(cases.excess(drawn, solution)) <= 1
+
+
+@pytest.mark.parametrize("form", ["bordered", "positions", "velocities"])
+@pytest.mark.parametrize("error_on", ["outputs", "states"])
+def test_the_state_holds_the_reactions(form, error_on):
+    solution = bw.solve(written(form), T, u=U, rtol=1e-6, error_on=error_on)
+    rows, y = [330, N, N + 1] if form == "bordered" else [330, 2 * N, 2 * N + 1], exact()
+    assert (la.norm(solution.x[rows] - y, axis=0) <= solution.error + 1e-9).all()
+    # Contours are short here, and serve a state that has no rates of reactions.
+    assert "projection" in solution.stats.methods or (error_on == "states" and form != "bordered")
+    check(solution, y)
+
+
+def many_supports(is_eliminated=False):
+    """A rod on 20 of them, with a damper and its sensor far from all."""
+    M, D, K, _, b, c = rod()
+    held, none = np.arange(0, 100, 5), np.zeros((20, 20))
+    B, C, G = np.c_[b, np.eye(N)[350]], np.r_[[c], [np.eye(N)[350]]], np.eye(N)[held]
+    if is_eliminated:
+        Z = np.delete(np.eye(N), held, axis=1)
+        return bw.System.second_order(*(Z.T @ X @ Z for X in (M, D, K)), Z.T @ B, Cv=C @ Z), Z
+    M, D, K = la.block_diag(M, none), la.block_diag(D, none), np.block([[K, G.T], [G, none]])
+    return bw.System.second_order(M, D, K, np.r_[B, none[:, :2]], Cv=np.c_[C, none[:2]]), G
+
+
+@pytest.mark.parametrize("error_on", ["outputs", "states"])
+def test_the_reactions_of_many_supports_in_a_loop(error_on):
+    (M, D, K, _, b, _), t, law = rod(), T[1:], ([30], [0.1, 1])
+    (plant, G), (free, Z) = many_supports(), many_supports(True)
+    system, small = (bw.feedback(each, law, inputs=1, outputs=1) for each in (plant, free))
+    A, B = (la.solve(small.E.toarray(), sp.csc_array(X).toarray()) for X in (small.A, small.B))
+    s = cases.march(A, B[:, 0], 0 * B[:, 0], T[1], np.zeros((1, 1)), np.ones((len(t), 1)))[:, 1:]
+    n, rates = N - 20, A @ s + B[:, :1]
+    q, v, a, jerk = (Z @ X for X in (s[:n], s[n : 2 * n], rates[n : 2 * n], (A @ rates)[n : 2 * n]))
+    held = G @ (b[:, None] - M @ a - D @ v - K @ q), -G @ (M @ jerk + D @ a + K @ v)
+    solution = bw.solve(system, t, u=[1, 0], rtol=1e-5, error_on=error_on)
+    errors = la.norm(solution.x - np.r_[q, held[0], v, held[1], s[2 * n :]], axis=0)
+    assert (errors <= solution.error + 1e-7).all()
+    assert solution.stats.methods == ("projection",)
+
+
+def test_a_loop_that_pushes_on_a_constraint_has_its_state_from_another_method():
+    solution = bw.solve(
+        bw.feedback(written("bordered", 1), 3.0), T, u=U, rtol=1e-5, error_on="outputs"
+    )
+    y = exact(gain=3.0)
+    check(solution, y[:1])
+    assert (la.norm(solution.x[[N, N + 1]] - y[1:], axis=0) <= solution.error + 1e-8).all()
+
+
+@pytest.mark.parametrize("seed", [2, 4, 7, 9, 14, 21])
+def test_sweeps_and_modes_of_seeded_structures(seed):
+    """With damping that borders D too, and with reactions beside a ratio."""
+    system, z = cases.case(seed).system, 1j * np.geomspace(0.5, 10, 12)
+    E, A, C = system.E.toarray(), system.A.toarray(), system.C
+    H = np.array([C @ la.solve(point * E - A, system.B) for point in z]).transpose(1, 2, 0)
+    assert (abs(bw.transfer_function(system, z, rtol=1e-6) - H) <= 2e-6 * abs(H) + 1e-12).all()
+    inverses = la.eigvals(la.solve(A, E))[:, None]
+    assert (abs(inverses * bw.modes(system, 3).poles - 1).min(axis=0) < 1e-6).all()

@@ -69,6 +69,9 @@ TETHER = 1e-5
 # A force whose acceleration is this much larger than the diagonal of the mass suggests acts on a
 # direction without mass, where only the lift of the factorization holds it.
 MASSLESS = 1e9
+# The error of a reaction that follows a load at once, in eps. Its solve with the masses keeps the
+# lift of their factorization, 16 eps, times the condition of a brick's scaled masses, 27.
+REACTION_ROUNDINGS = 500.0
 
 # The root mean square of so many random probes is below its due over this once in 200,000 times.
 GAIN_PROBES, GAIN_PROBE_SAFETY = 16, 3.2

@@ -213,6 +213,19 @@ class Load:
     def has_transform(self) -> bool:
         return any(part.transform is not None for part in self.events)
 
+    def derivatives(self, times: int, count: int) -> tuple[Array, Array]:
+        """So many of the input, from the 0th on, at each time; and the sizes of their terms. It
+        must have no transform."""
+        values, gross = np.zeros((count, times), complex), np.zeros((count, times))
+        for events in self.events:
+            weights = events.polynomial + 0j
+            for k in range(count):
+                terms = polynomials_at(weights, events.lags) * np.exp(events.rate * events.lags)
+                values[k, events.columns] += terms
+                gross[k, events.columns] += np.abs(terms)
+                weights = events.rate * weights + weights @ np.eye(weights.shape[1], k=-1)
+        return values, gross
+
     def at(self, nodes: Array, times: int, workers: int = 1) -> tuple[Array, Array]:
         """The factor of ``(zE - A)^{-1} vector`` for each node and time, and its gross size."""
         values = np.zeros((len(nodes), times), complex)

@@ -30,7 +30,7 @@ from bromwich.models.system import System
 from bromwich.nodes.request import NodeSolver
 from bromwich.progress import phase
 from bromwich.recognition.constraints import Unconstrained, unconstrained
-from bromwich.recognition.loop import loop_of
+from bromwich.recognition.loop import whole_loop_of
 from bromwich.recognition.network import Network
 from bromwich.recognition.passivity import Passive
 from bromwich.reduction.growth import Store
@@ -186,7 +186,7 @@ def _suits_projection(system: System, options: Options) -> bool:
         return False
     is_free = options.backend == "auto" and options.executor is None and options.contour is None
     is_large = is_free and state_count(system) > (_DENSE_MODAL if given else _DENSE_LOOP)
-    if not (is_large or options.method == "projection") or (loop := loop_of(system)) is None:
+    if not (is_large or options.method == "projection") or (loop := whole_loop_of(system)) is None:
         return False
     # Contours serve a first-order plant with a skew part better, as they do without a loop.
     is_suited = all(plant.model.order == 2 or plant.model.skew is None for plant in loop.plants)

@@ -8,6 +8,7 @@ from bromwich._arguments import EPS, Array, Sparse
 from bromwich.guarantee.spectrum import DAMPING_ROUNDING
 from bromwich.linalg.definiteness import is_semidefinite
 from bromwich.linalg.pencil import Combination
+from bromwich.models.blocks import entries_where
 
 # These only tune the fit, which is checked on every row.
 _SAMPLES = 400
@@ -38,19 +39,23 @@ def split_damping(M: Sparse, D: Sparse, K: Sparse) -> Damping | None:
         return Damping(*fit)
     if not diagonal.any() or (diagonal < 0).any():
         return None
-    terms, roots = Combination((D, M, K)), np.sqrt(diagonal)
+    terms = Combination((D, M, K))
     by_stiffness = ((0.0, beta) for beta in _factors(diagonal, K))
     by_mass = ((alpha, 0.0) for alpha in _factors(diagonal, M))
     for alpha, beta in dict.fromkeys(
         [*[(fit[0], fit[1])] * any(fit), *by_stiffness, *by_mass, (0, 0)]
     ):
-        rest = terms.assemble((1, -alpha, -beta))
-        floor = roots[rest.indices] * np.repeat(DAMPING_ROUNDING * roots, np.diff(rest.indptr))
-        rest.data[np.abs(rest.data) <= floor] = 0
-        rest.eliminate_zeros()
+        rest = without_rounding(terms.assemble((1, -alpha, -beta)), diagonal)
         if not rest.nnz or is_semidefinite(rest, DAMPING_ROUNDING * diagonal):
             return Damping(alpha, beta, rest if rest.nnz else None)
     return None
+
+
+def without_rounding(rest: Sparse, diagonal: Array) -> Sparse:
+    """Drops from a CSC array what may be the rounding of a damping matrix with that diagonal."""
+    roots = np.sqrt(np.abs(diagonal))
+    floor = roots[rest.indices] * np.repeat(DAMPING_ROUNDING * roots, np.diff(rest.indptr))
+    return entries_where(rest, np.abs(rest.data) > floor)
 
 
 def _factors(damping: Array, matrix: Sparse) -> list[float]:

@@ -18,6 +18,7 @@ from bromwich.models.blocks import submatrix
 from bromwich.models.facts import Fact
 from bromwich.models.forms import (
     is_real,
+    parts_of,
     reads_accelerations,
     state_count,
     stated_outputs,
@@ -26,6 +27,7 @@ from bromwich.models.forms import (
 )
 from bromwich.models.system import System
 from bromwich.models.wiring import Wiring, diagonal, eye, zeros
+from bromwich.recognition.constraints import Elimination, eliminated
 from bromwich.recognition.passivity import Passive, lossy_form, passive_form
 
 # These only tune speed: a larger part is a plant, and there may be so many of the others.
@@ -35,13 +37,14 @@ _SMALL_PART, _MOST_UNKNOWNS, _MOST_PORTS = 128, 400, 200
 class Plant(NamedTuple):
     """Its state begins at the `offset`. `actuators` has a column for each of its own. `sensors` has
     a row for each, on each derivative of the displacements. `accelerations` is the like of `Ca`
-    for the outputs of the whole."""
+    for the outputs of the whole. With an `elimination`, the model is of the free unknowns."""
 
     model: Passive
     offset: int
     actuators: Sparse
     sensors: Sequence[Sparse]
     accelerations: Any = None
+    elimination: Elimination | None = None
 
     @property
     def halves(self) -> list[Array]:
@@ -51,8 +54,22 @@ class Plant(NamedTuple):
     @property
     def reads_massless(self) -> bool:
         """Whether it gives the acceleration of an unknown that has no mass."""
+        if self.elimination and self.elimination.reads_accelerations:
+            return not self.model.mass.is_regular
         lacks_mass = 1.0 * (self.model.mass.matrix.diagonal() == 0)
         return self.accelerations is not None and bool((abs(self.accelerations) @ lacks_mass).any())
+
+    def blocks(self, C: Any) -> list[Any]:
+        """The stated outputs of the whole on each derivative of its displacements. Those on the
+        accelerations come last, if there are any."""
+        accelerations = self.accelerations if C.shape[0] else None
+        if self.elimination is None:
+            blocks = [C[:, half] for half in self.halves]
+        else:
+            *blocks, own = self.elimination.blocks(C)
+            if own.nnz:
+                accelerations = own if accelerations is None else own + accelerations
+        return blocks if accelerations is None else [*blocks, accelerations]
 
 
 @dataclass(frozen=True)
@@ -72,6 +89,10 @@ class Loop:
         return len(self.plants) == 1 and not (len(self.rest) or self.D.size)
 
     @property
+    def has_reactions(self) -> bool:
+        return any(plant.elimination for plant in self.plants)
+
+    @property
     def reads_accelerations(self) -> bool:
         return any(plant.accelerations is not None for plant in self.plants)
 
@@ -86,6 +107,28 @@ def loop_of(system: System) -> Loop | None:
 def lossy_loop_of(system: System) -> Loop | None:
     """The same, with loss factors."""
     return loop_of(system) if is_real(system) else _loop(system, lossy_form)
+
+
+@Fact
+def whole_loop_of(system: System) -> Loop | None:
+    """As `loop_of`, but its plants may have multipliers, which stay in the state."""
+    if not any(map(eliminated, parts_of(system))):
+        return loop_of(system)
+    if not (free := eliminated(system)) or not (loop := loop_of(free.system)):
+        return None
+    if wiring := wiring_of(system):
+        is_looped = abs(sp.hstack(wiring.W[0][:2])).sum(axis=1) > 0
+        forces = diagonal([part.B for part in wiring.parts])[:, np.flatnonzero(is_looped)]
+        if any(own.feels(forces[own.velocities]) for own in free.eliminations):
+            return None  # a reaction would follow the controller's signal, and its rate
+    plants, eliminations = [], {own.positions[own.free[0]]: own for own in free.eliminations}
+    for plant in loop.plants:
+        model = replace(plant.model, halves=tuple(free.kept[half] for half in plant.halves))
+        own = eliminations.pop(model.halves[0][0], None)
+        if own and not own.gives_state:
+            return None
+        plants.append(plant._replace(model=model, offset=0, elimination=own))
+    return None if eliminations else replace(loop, plants=plants, rest=free.kept[loop.rest])
 
 
 def _loop(system: System, recognise: Callable[[System], Passive | None]) -> Loop | None:

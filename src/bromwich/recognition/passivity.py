@@ -25,6 +25,7 @@ from bromwich.linalg.pencil import Factorization
 from bromwich.models.facts import Fact
 from bromwich.models.forms import structure_of, without_ratio
 from bromwich.models.system import System
+from bromwich.parallel import allowed_threads
 from bromwich.recognition.damping import Damping, proportional_damping, split_damping
 from bromwich.recognition.structure import band_frequency, symmetric_structure
 
@@ -61,13 +62,23 @@ class Mass:
         x = self._inverse.solve(force, check=False)
         return x + self._inverse.solve(force - self.matrix @ x, check=False)  # without the lift
 
+    def accelerations(self, forces: Array) -> Array:
+        """The same for many columns, to about 1e-14. Where there is no mass, they are zero."""
+        has_mass, inverse = self._diagonal[:, None] > 0, None if self._is_lumped else self._inverse
+        forces = np.ascontiguousarray(forces * has_mass)
+        if inverse is None:
+            return forces / np.where(has_mass, self._diagonal[:, None], 1)
+        if inverse.backend == "cg" or forces.dtype.kind == "c":
+            return inverse.solve(forces, check=False)
+        return inverse.native.solve_block(forces, allowed_threads())
+
     def bears(self, force: Array) -> bool:
         """Whether a force acts only where there is mass."""
         parts = (np.array(part) for part in (force.real, force.imag))
-        return self._is_regular or all(self.inertia(part) < np.inf for part in parts)
+        return self.is_regular or all(self.inertia(part) < np.inf for part in parts)
 
     @cached_property
-    def _is_regular(self) -> bool:
+    def is_regular(self) -> bool:
         """The acceleration under a random force shows any direction without mass."""
         masses = self._diagonal
         if not masses.all() or self._is_lumped or self._inverse is None:

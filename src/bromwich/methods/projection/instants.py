@@ -17,6 +17,7 @@ from bromwich.linalg.definiteness import mass_inverse
 from bromwich.loads.forcing import Load
 from bromwich.methods.contour.method import add_ode_instants
 from bromwich.methods.problem import Problem
+from bromwich.methods.projection import multipliers
 from bromwich.reduction.structures.closed import Closed, Key
 from bromwich.reduction.structures.ports import CONTROLLER, Port, Spaces
 from bromwich.spectrum.modes import dense_modes
@@ -27,15 +28,21 @@ class Instants:
 
     def __init__(self, problem: Problem, spaces: Spaces) -> None:
         self._problem, self._spaces, self._loop = problem, spaces, spaces.loop
-        self._impulses: list[Load] = []
+        self._jumps: list[Load] = []
         self._accelerated: set[Key] = set()
         self._rows: list[Array] = []  # of the times that rest on those
-        self._reads_accelerations = spaces.loop.reads_accelerations and problem.gauge.outputs > 0
+        self._loads: list[Load] = []
+        self._has_Ca = spaces.loop.reads_accelerations and problem.gauge.outputs > 0
+        each = (plant.elimination for plant in spaces.loop.plants)
+        self._reads_accelerations = self._has_Ca or any(e and e.reads_accelerations for e in each)
 
     def admit(self, load: Load) -> tuple[Load, list[Port], bool]:
         """What the small system has to take, its ports, and whether its instants are exact."""
+        self._loads.append(load)
+        if not (load := multipliers.on_free_unknowns(self._loop, load)):
+            return load, [], True
         instants, spaces = load.between(-1, 0), self._spaces
-        if self._loop.is_bare and not self._reads_accelerations:
+        if self._loop.is_bare and not self._has_Ca:
             if is_exact := self._is_known(instants):
                 load = load.between(0, np.inf)
             return load, spaces.of_load(load.vector) if load else [], is_exact
@@ -73,8 +80,12 @@ class Instants:
 
     def add_to(self, sums: Sums, closed: Closed | None) -> None:
         """The jumps that are known apart, and how far rounding has moved the others."""
-        for load in self._impulses:
-            add_ode_instants(self._problem.workspace, load, sums)
+        multipliers.add_reactions(self._loop, self._loads, sums)
+        for load in self._jumps:
+            if self._loop.plants[0].elimination:
+                multipliers.add_jump(self._loop.plants[0], load, sums)
+            else:
+                add_ode_instants(self._problem.workspace, load, sums)
         models = closed.each if closed else []
         for plant, force in self._accelerated:
             reduced, rows = models[plant], np.unique(np.concatenate(self._rows))
@@ -84,15 +95,19 @@ class Instants:
             sums.errors["rounding"][rows] += defect * sums.gross[rows]
 
     def _is_known(self, instants: Load) -> bool:
-        """On a bare plant, a force on masses does nothing at once unless it is an impulse."""
-        model = self._loop.plants[0].model
+        """On a bare plant, a force on masses moves nothing at once unless it is an impulse."""
+        plant, model = self._loop.plants[0], self._loop.plants[0].model
         *displacement, force = (instants.vector[half] for half in model.halves)
         is_impulse = any(events.weights[:, 0].any() for events in instants.events)
-        if instants and (is_impulse or np.any(displacement)):
-            is_known = mass_inverse(self._problem.system) is not None
+        is_jump = any(events.weights[:, :2].any() for events in instants.events)
+        if not (is_impulse or (is_jump and (np.any(displacement) or self._reads_accelerations))):
+            return not instants or model.mass.bears(force)
+        if plant.elimination:  # modal damping would brake a sudden velocity
+            is_braked = is_impulse and model.ratio and self._reads_accelerations and force.any()
+            is_known = model.mass.is_regular and not (is_braked or instants.has_transform)
         else:
-            is_known = not instants or model.mass.bears(force)
-        self._impulses += [instants] * (is_known and is_impulse)
+            is_known = mass_inverse(self._problem.system) is not None
+        self._jumps += [instants] * is_known
         return is_known
 
     def _lag(self, port: Port) -> int:

@@ -26,7 +26,9 @@ from bromwich.methods.modal import ModalSums
 from bromwich.methods.problem import Ledger, Problem, Workspace
 from bromwich.models.blocks import as_slice
 from bromwich.models.system import System
+from bromwich.models.wiring import zeros
 from bromwich.parallel import batches
+from bromwich.recognition.loop import Plant
 from bromwich.reduction.structures.closed import Closed
 from bromwich.reduction.structures.ports import Spaces
 from bromwich.reduction.structures.reduced import Reduced, coupled_modes, uncoupled_modes
@@ -46,19 +48,27 @@ class _View:
     """A plant's `basis` in vectors of length one, or nearly, as coordinates in its span.
 
     The `blocks` of C are by derivative of the displacements. So are the `readings` of each vector
-    in a state of length n, and the sizes of their `terms`.
+    in a state of length n, and the sizes of their `terms`, and the entries of the span that are
+    `dependent` on constraints.
     """
 
-    def __init__(
-        self, reduced: Reduced, halves: Sequence[Array], blocks: Sequence[Any], n: int
-    ) -> None:
-        self.span, self.halves, self._sketch = reduced.space.span, halves, Gauge(n, True)
-        runs = batches(self.span.vectors, max(_CHUNK_ENTRIES // len(halves[0]), 8))
+    def __init__(self, reduced: Reduced, plant: Plant, blocks: Sequence[Any], n: int) -> None:
+        self.span, self.halves, self._sketch = reduced.space.span, plant.halves, Gauge(n, True)
+        if (own := plant.elimination) and own.reads_accelerations:
+            blocks = [*blocks, zeros(*blocks[0].shape)][:3]
+        runs = batches(self.span.vectors, max(_CHUNK_ENTRIES // plant.model.n, 8))
         readings, terms = (
             np.hstack(x) for x in zip(*(self._read(blocks, r) for r in runs), strict=True)
         )
         self.lengths = row_norms(reduced.rotation @ readings[0, :, : self._sketch.width])
         self.basis = reduced.rotation / self.lengths[:, None]
+        self.dependent, self.places = np.empty(0), own.places if own else np.empty(0, int)
+        if own:
+            self.dependent, gross = map(np.hstack, zip(*map(own.entries, runs), strict=True))
+            sketch = self._sketch.matrix()[:, self.places]
+            for power, entries in enumerate(self.dependent):
+                readings[power, :, : self._sketch.width] += entries @ sketch.T
+                terms[power, :, 0] += gross[power]
         self.readings, self.terms = self.basis @ readings, np.abs(self.basis) @ terms
 
     def projected(self, vector: Array) -> Array:
@@ -115,7 +125,7 @@ class Lifting:
         """
         gauge, rest = sums.gauge, self._loop.rest
         plants = zip(closed.each, self._loop.plants, self._blocks, strict=True)
-        views = [_View(each, plant.halves, C, gauge.n) for each, plant, C in plants]
+        views = [_View(each, plant, C, gauge.n) for each, plant, C in plants]
         runs = [(view, power) for view in views for power in range(len(view.halves))]
         ends = np.cumsum([len(view.lengths) for view, _ in runs])
         forces = np.array(
@@ -130,9 +140,11 @@ class Lifting:
         pencil, smalls = self._smalls(
             closed, [view.lengths for view in views], aim is None, is_twin
         )
-        for (view, power), end in zip(runs, ends, strict=True):
-            if power == 1 and len(view.readings) > 2:
-                self._accelerate(pencil(), view, end, forces, rows, terms, sums)
+        accelerations = [
+            (view, *self._accelerate(pencil(), view, end, forces, rows, terms, sums))
+            for (view, power), end in zip(runs, ends, strict=True)
+            if power == 1 and len(view.readings) > 2
+        ]
 
         states, *more = (self._solved(s, pencil, forces, rows, ends, sums, aim) for s in smalls)
         if more:
@@ -144,6 +156,12 @@ class Lifting:
         if sums.keeps_states and not gauge.is_exact:
             for (view, power), part in zip(runs, parts, strict=True):
                 sums.add_entries(view.halves[power], part @ view.basis, view.span.vectors)
+                if len(view.dependent):
+                    sums.add_entries(view.places, part @ view.basis, view.dependent[power])
+            for view, of_states, of_loads in accelerations:
+                if len(view.dependent) > 2:
+                    part = states @ of_states.T + of_loads
+                    sums.add_entries(view.places, part @ view.basis, view.dependent[2])
             sums.add_entries(rest, others, np.eye(len(rest)))
         return np.array([row_norms(part).max() for part in (*parts, others) if part.shape[1]])
 
@@ -179,17 +197,24 @@ class Lifting:
         sketches, C = np.hsplit(rows[small.places], [sums.gauge.sketch_width])
         runs = np.split(sketches, small.places.searchsorted(ends))[:-1]
         gain = np.sqrt(max(np.abs(run @ run.T).sum(axis=0).max(initial=1.0) for run in runs))
-        # A field has more outputs than coordinates, so a sum over modes tells the errors of those.
-        is_field = C.shape[1] > len(C)
-        solved = self._by_modes(small, loads, sp.eye_array(len(C)) if is_field else C.T)
+        # A field has more outputs than coordinates, and reactions weigh the coordinates unevenly.
+        # So the small solve tells the errors of each.
+        has_reactions = self._loop.has_reactions
+        each, by_coordinate = sp.eye_array(len(C)), has_reactions or C.shape[1] > len(C)
+        solved = self._by_modes(small, loads, each if by_coordinate else C.T)
         if solved is None:
             E, A = (X[np.ix_(small.places, small.places)] for X in pencil())
-            solved, is_field = self._by_driver(System(A, E=E), loads, C.T, aim or _ROUGHLY), False
+            by_coordinate = has_reactions and not self._problem.tolerance.on_outputs
+            read = each if by_coordinate else C.T
+            solved = self._by_driver(System(A, E=E), loads, read, aim or _ROUGHLY)
         totals, parts = ((each.gross, *each.errors.values()) for each in (sums, solved))
         for total, part in zip(totals, parts, strict=True):
             if part.any():
-                total[:, 0] += gain / SKETCH_SAFETY * part[:, 0]
-                total[:, 1:] += part[:, 1:] @ np.abs(C) if is_field else part[:, 1:]
+                norms = gain * part[:, 0]
+                if by_coordinate and has_reactions:
+                    norms = part[:, 1:] @ row_norms(sketches)
+                total[:, 0] += norms / SKETCH_SAFETY
+                total[:, 1:] += part[:, 1:] @ np.abs(C) if by_coordinate else part[:, 1:]
         return solved.states
 
     def _accelerate(
@@ -201,17 +226,21 @@ class Lifting:
         rows: Array,
         terms: Array,
         sums: Sums,
-    ) -> None:
+    ) -> tuple[Array, Array]:
         """Adds a plant's accelerations to the `rows` and `terms`, by its own equations of motion,
-        and what the loads add to them at once to the sums."""
+        and what the loads add to them at once to the sums. Returns the first as a matrix on the
+        small state, and the second at each time."""
         (E, A), own = pencil, slice(end - len(view.lengths), end)
-        masses = E.diagonal()[own, None]
+        masses = E.diagonal()[own]
         inverse = np.divide(1, masses, out=np.zeros_like(masses), where=masses > 0)
-        readings, sizes = inverse * view.readings[2], inverse * view.terms[2]
-        rows += A[own].T @ readings
-        terms += np.abs(A[own].T) @ sizes
-        inputs = np.array([load.signal(self._times) for load in self._loads])
-        sums.add_feedthrough((forces[:, own] @ readings[:, sums.gauge.sketch_width :]).T, inputs)
+        of_states, of_loads = inverse[:, None] * A[own], inverse * forces[:, own]
+        rows += of_states.T @ view.readings[2]
+        terms += np.abs(of_states.T) @ view.terms[2]
+        inputs = np.array([_input(load, self._times) for load in self._loads]).T
+        inputs, direct = inputs.real if sums.gauge.is_real else inputs, of_loads @ view.readings[2]
+        sums.add_readings(inputs, direct, 2 * (sizes := sums.gauge.sizes(direct)))
+        sums.gross[:] += np.abs(inputs) @ sizes
+        return of_states, inputs @ of_loads
 
     def _gauge(self, C: Any) -> Gauge:
         is_real = self._problem.gauge.is_real
@@ -237,6 +266,11 @@ class Lifting:
         large.ledger.nodes += small.ledger.nodes
         self.proved &= proved
         return sums
+
+
+def _input(load: Load, times: Array) -> Array:
+    """Its values, without the jumps that are known apart."""
+    return load.signal(times) if load.has_transform else load.derivatives(len(times), 1)[0][0]
 
 
 def _kinds(reduced: Reduced, coefficients: Array, horizon: float, is_twin: bool) -> Array:

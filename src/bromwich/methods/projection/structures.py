@@ -6,7 +6,7 @@ model.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, product
 from typing import Any, NamedTuple
 
@@ -27,12 +27,12 @@ from bromwich.methods.modal import LARGEST_DENSE
 from bromwich.methods.problem import Attempt, Job
 from bromwich.methods.projection.instants import Instants
 from bromwich.methods.projection.lifting import Lifting
+from bromwich.methods.projection.multipliers import judges_rates, loop_for, without_multipliers
 from bromwich.models.facts import Fact
 from bromwich.models.forms import has_pencil, stated_outputs
 from bromwich.models.structure import NOT_SEMIDEFINITE
 from bromwich.models.system import System
 from bromwich.progress import phase
-from bromwich.recognition.constraints import unconstrained
 from bromwich.recognition.loop import loop_of
 from bromwich.recognition.structure import band_frequency, symmetric_structure
 from bromwich.reduction.growth import grow
@@ -50,6 +50,7 @@ _AIM, _SMALL_SHARE = 0.9, 0.1  # of the tolerance, for the bound and for the sma
 _STALE, _MANY = 5, 200  # a basis that has grown by the one, to the other, shows the sizes anew
 _MOST = 0.4  # of the unknowns
 _SPARE_FORCES, _REFINED = 16, 100 * EPS
+_FOR_REACTIONS = 1e-3  # of the solves' error, which a stiffness magnifies in a reaction
 _SEARCH_RADIANS = 2500  # what the search for a loop's poles would cost contours
 _DIFFUSION_SHIFT, _SHORTEST = 2.0, 1e-4  # over the geometric mean of the first time and the last
 # Up to so many radians and states, contours take all modes sooner than a basis takes enough.
@@ -68,18 +69,14 @@ _MOST_OF_THE_MODEL = "its basis would be most of the model"
 
 # Within this factor of its floor, a bound counts as rounding, which no larger basis would lessen.
 _NEAR_FLOOR = 100.0
-_BORDERED = (
-    "a large model with a damping_ratio and Lagrange multipliers needs error_on='outputs' or "
-    "'field', states=False, and an x0 that meets the constraints"
-)
 
 
 def cost(job: Job, least: float) -> float:
     """It is ahead where contours would be tall. Its schedule yields if that turns out wrong."""
     problem, last = job.problem, job.times[-1]
-    workspace, system, on_outputs = problem.workspace, problem.system, problem.tolerance.on_outputs
-    if workspace.is_projected or not last or not job.loads:
+    if problem.workspace.is_projected or not last or not job.loads:
         return np.inf
+    system, on_outputs = without_multipliers(problem.system), problem.tolerance.on_outputs
     if symmetric_structure(system) is not None:
         few = _FEW_RADIANS if on_outputs else _FEW_RADIANS_ON_STATES
         return 0.0 if _radians(job) > few or problem.gauge.n > _CHEAP_STRUCTURE else np.inf
@@ -97,12 +94,8 @@ def attempt(job: Job) -> Attempt | str:
     problem, last, goal = job.problem, job.times[-1] or 1.0, job.effort.precision.goal
     ledger, workspace, workers = problem.ledger, problem.workspace, problem.options.workers
     with ledger.timed("enclosure"):
-        is_plain = not workspace.coordinates.to_user.changes_states
-        if not is_plain or (loop := loop_of(problem.system)) is None:
-            return (
-                "it is not made of real structures or first-order models with symmetric masses and "
-                "losses, and a small controller"
-            )
+        if isinstance(loop := loop_for(job), str):
+            return loop
         first = max(job.times[job.times > 0].min(initial=last), _SHORTEST * last)
         energies = []
         for model in (plant.model for plant in loop.plants):
@@ -111,15 +104,15 @@ def attempt(job: Job) -> Attempt | str:
             energy = workspace.energy(model, last, workers, shift)
             if model.ratio and (energy is None or energy.growth * last > _BUCKLED):
                 if not has_pencil(problem.system):
-                    raise InputError(
-                        _BORDERED if unconstrained(problem.system) else NOT_SEMIDEFINITE
-                    )
+                    raise InputError(NOT_SEMIDEFINITE)
                 energy = None  # the matrix of the damping will tell
             if energy is None:
                 return "its energy cannot be shown to be positive"
             energies.append(energy)
     # Many outputs are bounded by their norm, which overstates the solves' errors in each.
     goal /= np.sqrt(max(problem.gauge.outputs / READ_OUTPUTS, 1))
+    if not problem.tolerance.on_outputs and loop.has_reactions:
+        goal = min(goal, max(goal * _FOR_REACTIONS, _REFINED))
     # A space that has met many other loads is slower than a new one.
     most = 2 * (len(job.loads) + min(problem.gauge.outputs, 50) + sum(loop.D.shape)) + _SPARE_FORCES
 
@@ -146,7 +139,9 @@ def attempt(job: Job) -> Attempt | str:
 
 def _radians(job: Job) -> float:
     """Those that a contour would have to follow."""
-    system, last = job.problem.system, job.times[-1]
+    system, last = without_multipliers(job.problem.system), job.times[-1]
+    if judges_rates(job.problem):
+        return np.inf
     if not job.problem.workspace.is_by_parts and symmetric_structure(system):
         return max(_band_frequency(system) * last, 1.0)
     if (loop := loop_of(system)) is None:
@@ -203,7 +198,8 @@ class _Projection:
         self._is_alone = job.effort.is_forced or not has_pencil(problem.system)
 
         def contours_fit(*limits: Any) -> bool:
-            return not self._is_alone and contour.fits_quickly(job, Limits(*limits))
+            is_rival = not (self._is_alone or judges_rates(problem))
+            return is_rival and contour.fits_quickly(job, Limits(*limits))
 
         # By reciprocity, a basis that is right for a few outputs is right for them under any load.
         loads, read = (
@@ -323,7 +319,10 @@ class _Projection:
         if not is_met and not self._schedule.has_lost:  # or else a plan knows better
             missed = Verdict.on(sums, problem.tolerance, self._effort.margin).missed
             radians = _radians_of_bands(check.closed.poles, self._times[missed].max(initial=0.0))
-        return Attempt(self._effort, sums, proved=self._lifting.proved, radians=radians)
+        attempt = Attempt(self._effort, sums, proved=self._lifting.proved, radians=radians)
+        # A basis rounds the reactions more than a contour does, which is then worth any wait.
+        is_rounded = self._spaces.loop.has_reactions and not problem.tolerance.on_outputs
+        return replace(attempt, radians=None) if is_rounded else attempt
 
     def _check(self) -> _Check:
         closed, outputs = Closed(self._spaces, self._care), self._outputs
@@ -398,6 +397,8 @@ class _Projection:
             peaks, gains = self._lifting.add(closed, sums, aim, is_twin), self._outputs.gains
             # In some units the velocities dwarf the positions, but they do not round those.
             whole = np.hypot.reduce(gains) * np.hypot.reduce(peaks)
+            if closed.loop.has_reactions:  # nor do the reactions
+                whole = sums.gauge.stated.gains() * sums.sizes()[:, 0].max()
             sums.reach = np.fmin(peaks @ gains / whole, 1)
         self._instants.add_to(sums, closed)
         return problem.with_feedthrough(

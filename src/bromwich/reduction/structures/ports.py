@@ -17,12 +17,14 @@ from bromwich._arguments import Array, to_dense
 from bromwich.guarantee.projection import NORM_PROBE_SAFETY, NORM_PROBES
 from bromwich.linalg.arnoldi import row_norms
 from bromwich.linalg.gauge import output_gains
+from bromwich.models.wiring import eye
 from bromwich.recognition.loop import Loop
 from bromwich.reduction.structures.reduced import ANY_FORCE
 from bromwich.reduction.structures.space import Space, Wish
 
 CONTROLLER = -1  # as the number of a plant
 READ_OUTPUTS = 48  # tunes speed: more than these are bounded together
+_FEW_REACTIONS = 8  # the same, for multipliers
 
 
 class Port(NamedTuple):
@@ -100,13 +102,11 @@ class Spaces:
         """The plant, the power of z, and the columns of a stated C, for each run of the state.
         The accelerations come last."""
         columns = sp.csc_array(C) if sp.issparse(C) else C
-        for k, plant in enumerate(self.loop.plants):
-            yield from ((k, power, columns[:, half]) for power, half in enumerate(plant.halves))
+        each = [*enumerate(plant.blocks(columns) for plant in self.loop.plants)]
+        yield from ((k, power, X) for k, blocks in each for power, X in enumerate(blocks[:2]))
         if len(self.loop.rest):
             yield CONTROLLER, 0, columns[:, self.loop.rest]
-        for k, plant in enumerate(self.loop.plants if C.shape[0] else ()):
-            if plant.accelerations is not None:
-                yield k, 2, plant.accelerations
+        yield from ((k, 2, X) for k, blocks in each for X in blocks[2:])
 
     def _terminal(self, unknowns: Array, sensors: Array) -> Port:
         self.terminals.append(Terminal(unknowns, sensors))
@@ -124,10 +124,13 @@ class Outputs:
         self._norms = 1 if on_outputs else NORM_PROBES
         for plant, power, block in spaces.blocks(np.empty((0, n))):
             self.ports += spaces.ports(plant, _probes(self._norms, block.shape[1]), power)
+        runs = len(self.ports) // self._norms
+        probed, reactions = _dependent_ports(spaces, n, self._norms)
+        self.ports += probed
         self._first_output, self._channels = len(self.ports), 1 + count
         blocks = list(spaces.blocks(C)) if count else []
         gains = [output_gains(block) for _, power, block in blocks if power < 2]
-        self.gains = np.reshape(gains or [], (self._first_output // self._norms, count))
+        self.gains = np.reshape(gains or [], (runs, count))
 
         # For each run of probes on the outputs: their gains, and their norms in the energy.
         self._together: list[tuple[Array, Array]] = []
@@ -142,7 +145,8 @@ class Outputs:
                         norms = np.sqrt(own * _responses(spaces.each[0], probes, part))
                     self._together.append((own, norms))
                     self.ports += [*probes, worst]
-        self.first_read, owners = len(self.ports), []
+        self.first_read, owners = len(self.ports), [0] * len(reactions)
+        self.ports += reactions
         for plant, power, block in blocks if count <= READ_OUTPUTS else ():
             self.ports += spaces.ports(plant, rows := to_dense(block), power)
             owners += [1 + k for k, row in enumerate(rows) for _ in _real_parts(row)]
@@ -168,9 +172,28 @@ class Outputs:
     def behind(self, channel: int) -> Sequence[int]:
         """The positions of the ports that make up a channel's error."""
         own = self.first_read + np.flatnonzero(self._owners == channel)
-        runs = range(self._first_output, self.first_read) if channel else ()
+        if not channel:
+            return [*range(self._first_output), *own]
+        runs = range(self._first_output, self.first_read)
         together = [k for k in runs if self.ports[k].force != ANY_FORCE]
         return own.tolist() or together or range(self._first_output)
+
+
+def _dependent_ports(spaces: Spaces, n: int, count: int) -> tuple[list[Port], list[Port]]:
+    """For the entries of the state that constraints give: so many probes; and if the norm is judged
+    and the reactions are few, those on their own."""
+    ports: tuple[list[Port], list[Port]] = [], []
+    for k, own in enumerate(plant.elimination for plant in spaces.loop.plants):
+        if own is not None:
+            entries, read = eye(n)[own.places], len(own.multipliers) + len(own.rates)
+            read *= count > 1 and len(own.multipliers) <= _FEW_REACTIONS
+            probed = entries.shape[0] - read
+            # A reaction reads two derivatives, whose errors may be in step.
+            rows = np.sqrt(2) * _probes(count, probed) @ entries[:probed], entries[probed:]
+            for some, C in zip(ports, rows, strict=True):
+                for power, block in enumerate(own.blocks(C)):
+                    some += spaces.ports(k, block.toarray(), power)
+    return ports
 
 
 def _responses(space: Space, probes: Sequence[Port], C: Any) -> Array:
