@@ -80,6 +80,18 @@ def test_a_start_that_meets_the_constraints():
     assert solution(1.0).shape[0] == 2 * N + 4
 
 
+@pytest.mark.parametrize("lag", [0, 2e-3])
+def test_a_static_deflection_stays_where_it_is(lag):
+    M, D, K, G, b, c = rod()
+    none, f = np.zeros((4, 4)), np.r_[b, np.zeros(4)]
+    D, K = np.block([[D, lag * G.T], [lag * G, none]]), np.block([[K, G.T], [G, none]])
+    system = bw.System.second_order(la.block_diag(M, none), D, K, f, la.block_diag(c, np.eye(2, 4)))
+    x0 = np.r_[sp.linalg.spsolve(sp.csc_array(K), f), 0 * f]
+    solution = bw.solve(system, T, x0=x0, u=1, rtol=1e-5, error_on="outputs")
+    check(solution, (system.C @ x0)[:, None])
+    assert solution.stats.methods == ("projection",)
+
+
 def test_a_start_that_breaks_them_jumps():
     M, _, _, G, _, _ = rod()
     q, Z = np.sin(np.arange(N) / 100), la.null_space(G)

@@ -72,6 +72,9 @@ MASSLESS = 1e9
 # The error of a reaction that follows a load at once, in eps. Its solve with the masses keeps the
 # lift of their factorization, 16 eps, times the condition of a brick's scaled masses, 27.
 REACTION_ROUNDINGS = 500.0
+# A start that breaks a constraint by so many eps of its largest entry is taken to meet it. A static
+# deflection from a dense LU of the bordered K did so by 21.
+CONSTRAINT_ROUNDINGS = 50.0
 
 # The root mean square of so many random probes is below its due over this once in 200,000 times.
 GAIN_PROBES, GAIN_PROBE_SAFETY = 16, 3.2

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from bromwich._arguments import EPS, Array, Sparse, as_sparse
 from bromwich.errors import InputError
+from bromwich.guarantee.projection import CONSTRAINT_ROUNDINGS
 from bromwich.guarantee.spectrum import DAMPING_ROUNDING
 from bromwich.models.blocks import both_halves, submatrix
 from bromwich.models.connections import connected
@@ -92,7 +93,7 @@ class Elimination(NamedTuple):
     def admits(self, q: Array) -> bool:
         """Whether displacements or velocities meet the constraints, up to rounding."""
         gross = abs(self.N) @ np.abs(q[self.free]) + np.abs(q).max()
-        return bool((np.abs(self.N @ q[self.free] - q) <= 8 * EPS * gross).all())
+        return bool((np.abs(self.N @ q[self.free] - q) <= CONSTRAINT_ROUNDINGS * EPS * gross).all())
 
     def reactions(self, forces: Array) -> Array:
         """To each column of forces."""
