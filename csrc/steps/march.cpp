@@ -18,6 +18,10 @@ constexpr int kMostDoublings = 3, kPatience = 8;
 // a share of their details. A twin run shows where that is not so.
 constexpr int kFinestMeasure = 128, kManyEchoes = 8;
 constexpr double kEchoShare = 0.01;
+// No cusp is resolved below this share of the time in which the model or its inputs change, or this
+// share of the lag from a kink to a time that is asked for. From a hundred steps off, one counts
+// only by its moments, which Galerkin's method gets right.
+constexpr double kFloorOfChange = 1e-8, kFloorOfLag = 1e-2;
 constexpr std::chrono::milliseconds kBetweenCheckpoints(50);
 
 // The lengths that share their factorizations: a base, times the powers of two.
@@ -49,7 +53,7 @@ template <class T>
 class March {
  public:
   March(const Model<T>& model, const Rule<T>& rule, const Control& control, const Host& host,
-        const std::vector<double>& times)
+        const std::vector<double>& times, double floor)
       : model_(model),
         rule_(rule),
         control_(control),
@@ -75,7 +79,14 @@ class March {
     const double p = static_cast<double>(rule.size);
     first_ = rung_for(std::min(p * p / control.fastest, p / inputs_.fastest()));
     rung_ = longest_;
+    const double change =
+        std::min(control.horizon, 1 / std::max(control.fastest, inputs_.fastest()));
+    floor_ =
+        has_cusps_ ? std::min(rung_for(std::min(floor, kFloorOfChange * change)), longest_) : 0;
   }
+
+  // If the run broke off because its steps were held too long, the length to start again with.
+  std::optional<double> lower_floor() const { return lower_floor_; }
 
   Run run(Rows<T> coordinates, double* norms, Rows<double> doubts) {
     for (int calm = 0; t_ < wanted_.back() + slack_;) {
@@ -93,13 +104,18 @@ class March {
       if (is_kink_) {
         kinks_.push_back(t_);
         row_ = std::max(row_, last_on), ahead_until_ = t_;
+        if (!admit_next_time()) break;
       }
       const Ticks stop = next_stop();
       const int trials =
           take_step(following == inputs_.breaks().end() ? stop : std::min(stop, *following));
       if (ending_ != Ending::kDone) break;
       const bool is_doubted = is_on_time_ && store_kink(first_on, last_on, coordinates, doubts);
-      if (excess_ > 1 && (is_doubted || !places_.empty()) && misses_judged()) {
+      if (is_doubted && floor_ && has_met_floor_) {
+        lower_floor_ = 0;
+        break;
+      }
+      if (!floor_ && excess_ > 1 && (is_doubted || !places_.empty()) && misses_judged()) {
         ending_ = Ending::kTooSteep;
         break;
       }
@@ -187,6 +203,16 @@ class March {
     return *kink - start;
   }
 
+  // Lowers the floor for the time after this kink. It is too late if the history has met it.
+  bool admit_next_time() {
+    if (!floor_ || is_last()) return true;
+    const int needed = ladder_.below(kFloorOfLag * (wanted_[row_] - t_).count());
+    if (needed < floor_ && has_met_floor_ && !delays_.empty())
+      lower_floor_ = kFloorOfLag * clock_.time(ladder_[needed]);
+    floor_ = std::min(floor_, needed);
+    return !lower_floor_;
+  }
+
   // A kink at the last time is met, however faint.
   Ticks next_stop() const {
     const Ticks last = wanted_.back() - slack_, window = slack_ + slack_;
@@ -217,11 +243,13 @@ class March {
       if (!solve(step)) return trial;
       if (is_kink_ && length_ > ladder_[first_] + ladder_[first_]) {
         length_ = ladder_[rung_ = std::min(first_, longest_)];
-      } else if (excess_ <= 1 || length_.count() <= 2 * kShortestStep * end_.count()) {
+      } else if (excess_ <= 1 || length_ <= ladder_[floor_ + 1]) {
+        has_met_floor_ |= excess_ > 1;
         return trial;
       } else if (!cut(step) && !cut_at_edge(step)) {
         const double forecast = 0.7 * std::pow(excess_, -1 / static_cast<double>(rule_.size - 2));
         rung_ = ladder_.below(length_.count() * std::min(forecast, std::pow(0.5, (trial - 1) / 2)));
+        rung_ = std::max(rung_, floor_);
         length_ = ladder_[rung_];
       }
     }
@@ -428,7 +456,9 @@ class March {
   void store_step(Rows<T> coordinates, double* norms) {
     const Size count = static_cast<Size>(places_.size());
     for (Size r = 0; r < watch_.coordinates(); ++r) {
-      for (Size k = 0; k < count; ++k) coordinates[row_ + k][r] = seen_[r][k];
+      // A fractional derivative may make much of the little jump at the start of a step.
+      for (Size k = 0; k < count; ++k)
+        coordinates[row_ + k][r] = has_cusps_ && !places_[k] ? before_[r] : seen_[r][k];
       before_[r] = watch_.samples()[r][watch_.samples().width - 1];
     }
     for (std::size_t c = 0; c < peaks_.size() && count; ++c)
@@ -452,7 +482,7 @@ class March {
   const Ladder ladder_;
   const bool has_cusps_ = has_fractional(model_.op);
   bool has_limit_;
-  int longest_, first_;
+  int longest_, first_, floor_;
   std::vector<Ticks> wanted_;
 
   // The run so far.
@@ -463,6 +493,8 @@ class March {
   Ending ending_ = Ending::kDone;
   std::vector<Ticks> kinks_;
   std::optional<Jumps<T>> jumps_;
+  bool has_met_floor_ = false;
+  std::optional<double> lower_floor_;
   std::vector<double> peaks_, ahead_;
   std::vector<T> before_;
   std::chrono::steady_clock::time_point next_checkpoint_;
@@ -482,7 +514,14 @@ template <class T>
 Run march(const Model<T>& model, const Rule<T>& rule, const Control& control, const Host& host,
           const std::vector<double>& times, Rows<T> coordinates, double* norms,
           Rows<double> doubts) {
-  return March<T>(model, rule, control, host, times).run(coordinates, norms, doubts);
+  const Size rows = static_cast<Size>(times.size());
+  for (double floor = kInfinity;;) {
+    March<T> march(model, rule, control, host, times, floor);
+    const Run run = march.run(coordinates, norms, doubts);
+    if (!march.lower_floor()) return run;
+    floor = *march.lower_floor();
+    std::fill_n(norms, rows, 0), std::fill(doubts[0], doubts[rows], 0);
+  }
 }
 
 template Run march(const Model<double>&, const Rule<double>&, const Control&, const Host&,

@@ -5,17 +5,17 @@
 // if the delays read few unknowns, by modes and Woodbury's formula.
 #pragma once
 
-#include <cstring>
 #include <numeric>
 
 #include "model.hpp"
+#include "scaling.hpp"
 
 namespace bromwich::steps {
 
 // These tune speed: the largest matrix that LAPACK is not worth, and block that modes are not.
 constexpr Size kLargestOwn = 24, kLargestWhole = 16;
 
-// LU with partial pivoting among equilibrated rows, in borrowed memory and by columns.
+// LU with partial pivoting among scaled rows, in borrowed memory and by columns.
 template <class S>
 struct Lu {
   Size n;
@@ -25,11 +25,10 @@ struct Lu {
 
   S* column(Size j) const { return entries + j * n; }
 
-  void factorize(const Host& host) const {
-    for (Size j = 0; j < n; ++j) {
-      for (Size i = 0; i < n; ++i) scales[i] = std::max(scales[i], rough_abs(column(j)[i]));
-    }
-    for (Size i = 0; i < n; ++i) scales[i] = 1 / power_of_two_below(scales[i]);
+  // Each of the `shared` scales serves as many rows in turn.
+  void factorize(const Host& host, const std::vector<double>& shared) const {
+    const Size each = n / static_cast<Size>(shared.size());
+    for (Size i = 0; i < n; ++i) scales[i] = shared[i / each];
     for (Size j = 0; j < n; ++j) {
       for (Size i = 0; i < n; ++i) column(j)[i] *= scales[i];
     }
@@ -51,13 +50,6 @@ struct Lu {
   }
 
  private:
-  static double power_of_two_below(double value) {
-    std::uint64_t bits;
-    std::memcpy(&bits, &value, sizeof bits);
-    bits &= std::uint64_t{0x7ff} << 52;
-    std::memcpy(&value, &bits, sizeof bits);
-    return value;
-  }
   static S reciprocal(S value) {
     const double scale = 1 / rough_abs(value);
     value *= scale;
@@ -186,6 +178,12 @@ class Solver {
     Lus<Complex>::Cursor modals(modals_);
     for (const Block<T>& block : partition.blocks) {
       const Size n = static_cast<Size>(block.unknowns.size()), p = rule.size;
+      Dense<double> sizes(n, n);
+      for (const auto& [term, entry] : block.entries) {
+        const double gain = block.is_whole ? peak(factors[term], 0) : rough_abs(weights[0][term]);
+        sizes[entry.row][entry.column] += gain * rough_abs(entry.value);
+      }
+      const std::vector<double> scales = row_scales(std::move(sizes));
       if (block.is_whole) {
         const Lu<T> lu = wholes.take(n * p);
         for (const auto& [term, entry] : block.entries) {
@@ -195,7 +193,7 @@ class Solver {
               column[to] += times(entry.value, factors[term][from][to]);
           }
         }
-        lu.factorize(host);
+        lu.factorize(host, scales);
         continue;
       }
       for (Size m = 0; m < weights.height; ++m) {
@@ -203,7 +201,7 @@ class Solver {
         for (const auto& [term, entry] : block.entries) {
           lu.column(entry.column)[entry.row] += times(entry.value, weights[m][term]);
         }
-        lu.factorize(host);
+        lu.factorize(host, scales);
       }
     }
   }
@@ -226,13 +224,15 @@ class Solver {
     const Size p = rule_.size, order = p * static_cast<Size>(ports_.size());
     loop_ = Lus<T>(order, order * order);
     const Lu<T> lu = typename Lus<T>::Cursor(loop_).take(order);
+    Dense<double> sizes(order / p, order / p);
     for (Size k = 0; k < order; ++k) {
       work.open.clear(n, p);
       for (const Entry<T>& entry : ports_[k / p].entries) work.open[entry.row][k % p] = entry.value;
       read_ports(work, lu.column(k));
       lu.column(k)[k] += 1;
+      for (Size i = 0; i < order; ++i) sizes[i / p][k / p] += rough_abs(lu.column(k)[i]);
     }
-    lu.factorize(host);
+    lu.factorize(host, row_scales(std::move(sizes)));
   }
 
   // In place. Each unknown has a row for each of the `copies`, which only whole blocks take.

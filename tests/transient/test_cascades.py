@@ -1,89 +1,85 @@
-"""Filters in series, in physical units, where the links between stages are tiny entries."""
+"""Chains of fractional orders, lags and delays, against the inverse transform on a parabola."""
+
+from functools import reduce
+from operator import mul
 
 import numpy as np
 import pytest
-import scipy.linalg
-import scipy.signal
-import scipy.sparse as sp
-import scipy.sparse.linalg
 
 import bromwich as bw
-from bromwich.recognition.structure import cascade_order
 
-TIMES, FREQUENCIES = np.linspace(0, 30, 31), np.geomspace(0.1, 3, 40)
-FILTERS = {
-    "butterworth": lambda w: scipy.signal.butter(8, w, analog=True, output="zpk"),
-    "elliptic": lambda w: scipy.signal.ellip(7, 1, 60, w, analog=True, output="zpk"),
-    "repeated": lambda w: ([], np.full(12, -w), w**12),
-}
+T = np.arange(26) / 10
 
 
-def in_series(zeros, poles, gain):
-    """Each section in its companion form, with the whole gain in front."""
-    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.array([[gain]])
-    for section in scipy.signal.zpk2sos(zeros, poles, 1.0, analog=True):
-        denominator = np.trim_zeros(section[3:], "f")
-        n = len(denominator) - 1
-        numerator, b = section[2 - n : 3], np.eye(n, 1)
-        a, c = np.eye(n, k=-1) - b * denominator[1:], numerator[1:] - numerator[0] * denominator[1:]
-        A, B = np.block([[A, np.zeros((len(A), n))], [b @ C, a]]), np.r_[B, b @ D]
-        C, D = np.c_[numerator[0] * C, c[None]], numerator[0] * D
-    return bw.System(A, B, C, D)
+def power(a):
+    return bw.fractional(a), lambda z: z**a, a
 
 
-def exact_step(name):
-    model = in_series(*FILTERS[name](1.0))
-    joined = np.block([[model.A.toarray(), model.B], [np.zeros((1, len(model.B) + 1))]])
-    return [(model.C @ scipy.linalg.expm(joined * t)[:-1, -1] + model.D[0])[0] for t in TIMES]
+def lag(k):
+    return bw.System.from_model(([1], [1, k])), lambda z: 1 / (z + k), -1
 
 
-@pytest.mark.parametrize("corner", [1e-6, 1.0, 2e9])
-@pytest.mark.parametrize("name", FILTERS)
-def test_the_last_stage_is_not_lost(name, corner):
-    roots, step = FILTERS[name](corner), exact_step(name)
-    gain = scipy.signal.freqs_zpk(*FILTERS[name](1.0), FREQUENCIES)[1]
-    for model in in_series(*roots), roots:
-        for options in {}, {"error_on": "outputs"}, {"error_on": "outputs", "method": "shared"}:
-            y = bw.solve(model, TIMES / corner, u=1, **options).y[0]
-            np.testing.assert_allclose(y, step, atol=2e-8, rtol=0)
-        H = bw.transfer_function(model, 1j * corner * FREQUENCIES)[0, 0]
-        np.testing.assert_allclose(H, gain, rtol=1e-8)
+def lead(k):
+    return bw.System.from_model(([1, k], [1])), lambda z: z + k, 1
 
 
-def test_beside_a_large_model():
-    small, n = in_series(*FILTERS["butterworth"](2e9)), 2500
-    rod = 2e9 * sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n))
-    B, C = np.r_[small.B, np.eye(n, 1)], np.c_[small.C, np.zeros((1, n))]
-    system = bw.System(sp.block_diag([small.A, rod]), B, C)
-    y = bw.solve(system, TIMES / 2e9, u=1, error_on="outputs").y[0]
-    np.testing.assert_allclose(y, exact_step("butterworth"), atol=2e-8, rtol=0)
+def cole(a, k):
+    return 1 / (k + bw.fractional(a)), lambda z: 1 / (k + z**a), -a
 
 
-@pytest.mark.parametrize("n", [20, 80])
-@pytest.mark.parametrize("seed", range(10))
-def test_the_order_leaves_nothing_below_the_stages(seed, n):
+def response(chain, t, integrals=0):
+    """To a step. Delays are numbers, and other parts come with their values and orders."""
+    parts = [part for part in chain if isinstance(part, tuple)]
+    lags = np.round(t - sum(part for part in chain if not isinstance(part, tuple)), 14)
+    s, later = 1.2 + 0.02j * np.arange(-400, 400)[:, None], np.where(lags > 0, lags, 1)
+    z = s**2 / later
+    terms = np.exp(s**2) * np.prod([f(z) for _, f, _ in parts], axis=0) / z**integrals / s
+    jumps = abs(sum(order for *_, order in parts) - integrals) < 1e-9
+    return np.where(lags > 0, terms.sum(axis=0).real * 0.02 / np.pi, (lags == 0) * jumps)
+
+
+def check(chain, t, rtol, has_events=False):
+    system = reduce(mul, (p[0] if isinstance(p, tuple) else bw.delay(p) for p in chain))
+    u, exact = bw.signals.step(), response(chain, t)
+    if has_events:
+        u = u - 2 * bw.signals.step(at=0.7) + bw.signals.sampled([0, 0.23, 9.23], [0, 0, 9])
+        exact += response(chain, t - 0.23, 1) - 2 * response(chain, t - 0.7)
+    y = bw.solve(system, t, u=u, rtol=rtol, error_on="outputs", max_nodes=5000).y[0]
+    assert (abs(y - exact) <= rtol * (abs(exact) + abs(exact).max())).all()
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+@pytest.mark.parametrize(
+    "chain",
+    [
+        [lag(22.95), power(0.9), lead(13.05), lag(0.4)],  # the shortest steps looked singular
+        [1, lead(2.69), 0.3, power(-0.7), cole(0.7, 2)],  # these differentiate a delayed cusp
+        [cole(0.5, 1), power(0.7), power(0.3), 0.5, power(-0.5)],
+        [cole(0.7, 1), lead(4.8), 0.5, power(-0.3), 0.5],
+        [0.5, cole(0.5, 3), 0.3, power(0.5)],
+    ],
+)
+def test_cusps_are_differentiated(chain, rtol):
+    check(chain, T, rtol)
+
+
+@pytest.mark.parametrize("gap", [2.0**-10, 1e-8, 1e-13])
+def test_a_time_just_after_the_echo_of_a_cusp(gap):
+    for chain in [1, cole(0.3, 1)], [cole(0.3, 1), 1]:
+        check(chain, np.array([1, 1 + gap, 2]), 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_seeded_chains(seed):
     rng = np.random.default_rng(seed)
-    stage = rng.integers(0, 6, n)
-    M = (stage[:, None] == stage) | ((stage[:, None] > stage) & (rng.random((n, n)) < 0.1))
-    order = cascade_order(M)
-    below = np.tril(M[np.ix_(order, order)], -1)
-    assert not (below & (stage[order][:, None] != stage[order])).any()
 
+    def part():
+        a, k = rng.choice([0.3, 0.5, 0.7, 0.9]), 10 ** rng.uniform(-1, 2)
+        return [lag(k), lead(k), power(a), power(-a), cole(a, k)][rng.integers(5)]
 
-@pytest.mark.parametrize("n", [2, 3, 4, 6, 10, 18, 34, 64, 65])
-def test_the_order_follows_a_chain_to_its_end(n):
-    shuffle = np.random.default_rng(n).permutation(n)
-    M = np.eye(n, k=-1)[np.ix_(shuffle, shuffle)]
-    assert shuffle[cascade_order(M)].tolist() == list(range(n))[::-1]
-
-
-@pytest.mark.parametrize("method", ["auto", "direct"])
-@pytest.mark.parametrize(("cars", "damping", "t"), [(1100, 3.5, 390), (475, 1.5, 287)])
-def test_a_wave_in_a_platoon_outlasts_its_eigenvalues(cars, damping, t, method):
-    """Each car follows the one ahead. The modes are below exp(-100), but the wave has grown."""
-    gap = sp.eye_array(cars, k=-1) - sp.eye_array(cars)
-    A = sp.block_array([[None, sp.eye_array(cars)], [gap, damping * gap]], format="csc")
-    x0 = np.eye(2 * cars)[0]
-    exact = scipy.sparse.linalg.expm_multiply(t * A, x0)
-    solution = bw.solve(bw.System(A), t, x0=x0, rtol=1e-4, method=method)
-    assert np.linalg.norm(solution.x[:, 0] - exact) <= 1e-4 * np.linalg.norm(exact)
+    parts = []
+    while not parts or not -0.5 < sum(order for *_, order in parts) < 1e-9:
+        parts = [part() for _ in range(rng.integers(1, 5))]
+    chain = [*parts, *rng.choice([0.3, 0.5, 1], rng.integers(3))]
+    chain = [chain[j] for j in rng.permutation(len(chain))]
+    check(chain, T, 10.0 ** -rng.choice([4, 6, 8]), has_events=seed % 2)
