@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from exact import heat, heat_modes, spin
 
 import bromwich as bw
+from bromwich.linalg.backends import HAS_SUITESPARSE
 
 INF = np.inf
 
@@ -241,3 +242,31 @@ def test_random_loads_show_a_large_model_to_be_unstable_far_above_their_band(pol
     shown, hidden = (beside_a_rod(block, [1, 1], [seen, seen]) for seen in (1, 0))
     assert (bw.random_response(shown, [0.2, 2], [1, 1]) == np.inf).all() == (pole.real > 0)
     assert np.isfinite(bw.random_response(hidden, [0.2, 2], [1, 1])).all()
+
+
+def spillover(n, gain, ratio=None, mass=1e-4):
+    """A loop that pushes a light resonator on a rod, far above the rod's low modes, with its own
+    velocity. The resonator's damping holds against a gain of about 0.04."""
+    links = sp.eye_array(n) - sp.eye_array(n, k=-1)
+    springs = np.r_[np.full(n - 1, float(n)), mass * 1e8]
+    M, K = (
+        sp.diags_array(np.r_[np.full(n - 1, 1 / n), mass]),
+        links.T @ sp.diags_array(springs) @ links,
+    )
+    ends, last = np.eye(n)[[n // 2, -1]], np.eye(n)[-1] - np.eye(n)[-2]
+    D = None if ratio else 0.05 * M + 4e-6 * K
+    ports = np.c_[ends[0], last], [ends[0], 0 * last], [0 * last, last]
+    plant = bw.System.second_order(M, D, K, *ports, damping_ratio=ratio)
+    return bw.feedback(plant, -gain, inputs=1, outputs=1)
+
+
+@pytest.mark.skipif(not HAS_SUITESPARSE, reason="the proof needs Cholesky")
+@pytest.mark.parametrize("gain", [-1, 0.01, 0.1])
+@pytest.mark.parametrize(("n", "ratio"), [(300, None), (300, 0.02), (2100, 0.02)])
+def test_random_loads_show_a_loop_to_be_unstable_beyond_the_basis_of_their_band(n, ratio, gain):
+    system = spillover(n, gain, ratio)
+    if n < 2000:
+        poles = scipy.linalg.eigvals(system.A.toarray() / system.E.diagonal()[:, None])
+        assert (poles.real.max() > 0) == (gain > 0.04)
+    rms = bw.random_response(system, [0.1, 1], np.ones((2, 2)), rtol=1e-3)
+    assert rms[1] == INF if gain > 0.04 else np.isfinite(rms).all()

@@ -5,7 +5,7 @@ Any other model is searched by probes from random vectors, section by section. O
 only the poles without it are known, as hints.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from bromwich._arguments import Array, as_real_array, flattened
 from bromwich.errors import AccuracyError, InputError, SingularPencilError
 from bromwich.frequency.request import Aim
+from bromwich.frequency.stability import unstable_poles
 from bromwich.frequency.transfer import SMALL, Sweep
 from bromwich.guarantee.projection import (
     CIRCLE_POINTS,
@@ -129,15 +130,30 @@ class Axis:
             poles = np.concatenate([each.closed.poles for each in used])
         return poles[(low / 1.1 < np.abs(poles)) & (np.abs(poles) < 1.1 * high)]
 
-    def growing_poles(self) -> Array:
-        """Of a large pencil whose band has been swept, however fast they are. They are those of
-        its projections, or else those that a solve would have to enclose."""
-        system, low, poles = self.system, self.band[0], np.empty(0)
-        if used := self.sweep.projections:
-            poles = np.concatenate([each.closed.loop_poles for each in used])
-        elif not ((bounds := numerical_range(system)) and bounds.prove(0.0, CLEAR_GROWTH * low)):
-            poles = eigenvalues_found(system, (1 / low, 1 / low))
-        return poles[poles.real > CLEAR_GROWTH * np.abs(poles)]
+    def growing_poles(self) -> Iterator[Array]:
+        """Of a large model whose band has been swept, however fast they are. A loop's come from
+        a proof. Otherwise, or if that fails, they are those that a solve would have to enclose."""
+        system, low, used = self.system, self.band[0], self.sweep.projections
+        if used:
+            if not (loop := next(iter(used)).closed.loop).D.size:  # nothing is fed back to a plant
+                yield _growing(np.concatenate([each.closed.loop_poles for each in used]))
+                return
+            poles, is_proved = unstable_poles(loop, self.band, self.sweep.workers)
+            yield poles
+            if is_proved:
+                return
+            if not has_pencil(system):
+                raise AccuracyError(
+                    "the loop could not be shown to be stable far above the band, where a mode "
+                    "beyond the basis may return its signal; lower its gain at high frequencies"
+                )
+        if not ((bounds := numerical_range(system)) and bounds.prove(0.0, CLEAR_GROWTH * low)):
+            yield _growing(eigenvalues_found(system, (1 / low, 1 / low)))
+
+    @property
+    def locates_poles(self) -> bool:
+        """Whether the sweeps so far had a pencil or a projection, to tell the unstable ones."""
+        return has_pencil(self.system) or bool(self.sweep.projections)
 
     def is_smooth(self, omega: float) -> bool:
         """Whether delays turn so little below this frequency that H itself can be resolved."""
@@ -186,6 +202,10 @@ def shown(
     terms, half = np.abs(np.fft.fft(H, axis=0)) / len(H), len(H) // 2
     noise = CIRCLE_SAFETY * terms[half - 2 : half + 3].max(axis=0) + errors.mean(axis=0)
     return terms[list(powers)].max(axis=0) > noise + least * np.abs(H).max()
+
+
+def _growing(poles: Array) -> Array:
+    return poles[poles.real > CLEAR_GROWTH * np.abs(poles)]
 
 
 def is_on_axis(poles: Array) -> Array:

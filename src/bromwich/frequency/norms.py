@@ -11,7 +11,7 @@ from bromwich.errors import AccuracyError, InputError
 from bromwich.frequency.axis import Axis, as_band, require_ports
 from bromwich.frequency.panels import Gain, Power
 from bromwich.frequency.transfer import as_rtol
-from bromwich.models.forms import has_memory, port_counts
+from bromwich.models.forms import port_counts
 from bromwich.models.system import as_system
 from bromwich.parallel import as_workers, computing
 from bromwich.progress import progress_bar
@@ -108,13 +108,13 @@ def random_response(system: Any, hertz: Any, psd: Any, *, rtol: float = 1e-4) ->
     Returns
     -------
     (p,) ndarray
-        ``inf`` for an output that shows an undamped pole in the band, or an unstable one. Above
-        500 states, that is only sought along the band and among the slowest poles.
+        ``inf`` for an output that shows an undamped pole in the band, or an unstable one.
 
     Raises
     ------
     AccuracyError
-        If the band holds too many resonances, or rounding is above the tolerance.
+        If the band holds too many resonances, rounding is above the tolerance, or a loop round a
+        large structure with a ``damping_ratio`` cannot be shown to be stable.
 
     Examples
     --------
@@ -143,7 +143,7 @@ def random_response(system: Any, hertz: Any, psd: Any, *, rtol: float = 1e-4) ->
         scan = Power(axis, as_rtol(rtol), density, corners)
         scan.is_driven[:] = levels.any(axis=1)
         scan.run()
-        if has_memory(system) and scan.needs_stability:
+        if not axis.locates_poles and scan.needs_stability:
             # No pole is known, so the whole axis has to tell. The filter hides its ends.
             middle = np.sqrt(corners[0] * corners[-1])
             filtered = system * ([0, 0], [-middle] * 4, middle**2)

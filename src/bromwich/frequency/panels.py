@@ -131,9 +131,12 @@ class Scan:
             self._test(poles[poles.real > _GAP * np.abs(poles)])
         for low, high in pairwise(axis.stages()):
             self._cover(low, high)
-        is_large = axis.all_poles is None and axis.plain is axis.system
+        is_large = axis.all_poles is None and axis.locates_poles
         if self.needs_stability and is_large and axis.band[0] and not self.is_over:
-            self._test(axis.growing_poles(), gap=0.0)  # so no circle reaches a stable pole
+            for poles in axis.growing_poles():
+                self._test(poles, gap=0.0)  # so no circle reaches a stable pole
+                if self.is_over:
+                    break
 
     def _at_infinity(self) -> Array:
         """The entries that grow there, or for an integral those that do not vanish."""

@@ -91,6 +91,12 @@ ON_AXIS = 1e-9  # a damping ratio below which rounding decides the height of a p
 # A Ritz value whose real part is below this share of it may be that of a stable pole. Those of the
 # passive circuit MNA_1 reach 2e-7.
 CLEAR_GROWTH = 1e-6
+# A loop is proved stable as for a solve over so many radians of a band's lowest frequency. That
+# leaves out a growth below 4e-4 of the frequency.
+PROVED_RADIANS = 1e3
+# An unstable pole of a loop is located to this share of its real part, which is half the radius of
+# the circle on which it is then sought in H.
+LOCATED = 1 / 8
 # The shares of `project`'s tolerance for the sweep, and for the step from the reference to the
 # small system. The reference gets twice the first, and the rest is for what lies between points.
 REFERENCE_SHARE, TRUNCATION_SHARE = 0.04, 0.6

@@ -154,9 +154,14 @@ def _along(
         for plant in zip(closed.each, closure.loads, closure.outputs, strict=True)
     )
     bound = reduce(add, (each.undamped() if has_tails else each.damped() for each in integrands))
-    gain, earlier = closure.gain[:-2], np.searchsorted(path.z.imag, path.z[-1].imag / 30)
-    is_stable = gain.max() < 1 and gain[-1] <= STILL_GROWING * gain[earlier] + EPS
+    is_stable = keeps_poles(closure.gain[:-2], path)
     return bound if is_stable else replace(bound, shares=bound.shares + np.inf, is_stable=False)
+
+
+def keeps_poles(gain: Array, path: Path) -> bool:
+    """Whether a loop's small gain stays below one along a path, and beyond its end."""
+    earlier = np.searchsorted(path.z.imag, path.z[-1].imag / 30)
+    return bool(gain.max() < 1 and gain[-1] <= STILL_GROWING * gain[earlier] + EPS)
 
 
 class Ports(NamedTuple):
