@@ -8,6 +8,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import bromwich as bw
+from bromwich.linalg.backends import HAS_SUITESPARSE
 
 INF = np.inf
 LAG = bw.System([[-1]], [1])
@@ -109,3 +110,25 @@ def test_the_band_of_a_fractional_lag_holds_its_corner():
     w, degrees = phase.lines[0].get_data()
     np.testing.assert_allclose(degrees, -np.angle(1 + 1e-3 * (1j * w) ** 0.5, True), atol=1e-3)
     assert w[0] < 1e5 and w[-1] > 1e7
+
+
+@pytest.mark.skipif(not HAS_SUITESPARSE, reason="the projection needs Cholesky")
+@pytest.mark.parametrize("spike", [0, 1e-4])
+def test_the_peak_of_a_modally_damped_rod_in_a_loop_with_dead_time(spike):
+    """Beside it stands a sharp resonance, where the delay has turned too far to be resolved."""
+    n, tip = 2100, np.eye(1, 2100, 2099)[0]
+    links = sp.eye_array(n) - sp.eye_array(n, k=-1)
+    matrices = sp.eye_array(n) / n, None, n * links.T @ links
+    rod = bw.System.second_order(*matrices, tip, tip, damping_ratio=0.02)
+    sharp = [spike * 5e4**2], [1, 0.1, 5e4**2]
+    angles = (2 * np.arange(n) + 1) * np.pi / (2 * n + 1)
+    omega, shares = 2 * n * np.sin(angles / 2), 4 * n / (2 * n + 1) * np.sin(n * angles) ** 2
+
+    def response(z):
+        G = shares @ (1 / (z * z + 0.04 * omega * z + omega**2))
+        return G / (1 + 0.05 * np.exp(-0.01 * z) * G) + sharp[0][0] / np.polyval(sharp[1], z)
+
+    system = bw.feedback(rod, 0.05 * bw.delay(0.01))
+    peak = bw.peak_gain(system + sharp if spike else system)
+    exact = (abs(response(5e4j)), 5e4) if spike else summit(response, (1.5, 1.7))
+    assert peak == pytest.approx(exact, rel=1e-5)

@@ -69,7 +69,7 @@ class Axis:
         self.delays = np.array(
             delays_in(operator_of(without_ratio(system))) if has_memory(system) else []
         )
-        self._search, self._probes = cache(self._searched), 0
+        self._search, self._probes, self._parts = cache(self._searched), 0, dict[System, Axis]()
 
     @cached_property
     def shifts(self) -> Shifts:
@@ -119,7 +119,7 @@ class Axis:
         if has_memory(self.system):
             poles = np.empty(0, complex)
             with suppress(SingularPencilError):
-                poles = poles if self.is_smooth(high) else self._search(low, high)
+                poles = poles if self.is_smooth(high) else self._hints(low, high)
             poles = np.where(is_on_axis(poles), poles - _HINTED * np.abs(poles), poles)
         elif self.all_poles is not None:
             poles = self.all_poles
@@ -127,7 +127,7 @@ class Axis:
             poles = self._search(low, high)
         else:
             used = [each for each, top in self.sweep.projections.items() if top >= low]
-            poles = np.concatenate([each.closed.poles for each in used])
+            poles = np.concatenate([[], *(each.closed.poles for each in used)])
         return poles[(low / 1.1 < np.abs(poles)) & (np.abs(poles) < 1.1 * high)]
 
     def growing_poles(self) -> Iterator[Array]:
@@ -158,6 +158,19 @@ class Axis:
     def is_smooth(self, omega: float) -> bool:
         """Whether delays turn so little below this frequency that H itself can be resolved."""
         return bool((omega * self.delays <= _MOST_RADIANS).all())
+
+    def _hints(self, low: float, high: float) -> Array:
+        """The poles without the memory. A search would miss a damping ratio, and take every mode
+        for a spike, so beside one each part gives its own."""
+        if without_ratio(self.system) is self.system or not self.sweep.parts:
+            return self._search(low, high)
+        return np.concatenate([self._of(part).poles(low, high) for part in self.sweep.parts])
+
+    def _of(self, part: System) -> "Axis":
+        if part not in self._parts:
+            self._parts[part] = Axis(part, self.band, self.sweep.workers)
+            self._parts[part].sweep = self.sweep.parts[part]
+        return self._parts[part]
 
     def _searched(self, low: float, high: float) -> Array:
         """A section is halved until a probe excludes points all along it. An eigenvalue between

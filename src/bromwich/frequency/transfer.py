@@ -94,11 +94,12 @@ def as_rtol(rtol: Any) -> float:
 
 class Sweep:
     """H at any points. It notes the `projections` that it has used, and the points that they have
-    left `unbounded`."""
+    left `unbounded`. It keeps the sweeps of any `parts` that it has joined."""
 
     def __init__(self, system: System, backend: str, workers: int) -> None:
         self.system, self._backend, self.workers = system, backend, workers
         self.projections, self.unbounded = dict[Small, float](), np.empty(0, complex)
+        self.parts: dict[System, Sweep] = {}
 
     def __call__(
         self, z: Array, aim: Aim, advance: Callable[[int], Any] = int
@@ -153,7 +154,7 @@ class Sweep:
         def sweep(part: System, z: Array, aim: Aim) -> tuple[Array, ...]:
             """NaN at a pole, which the connection may have moved."""
             try:
-                return Sweep(part, "auto", self.workers)(z, aim)
+                return self.parts.setdefault(part, Sweep(part, "auto", self.workers))(z, aim)
             except EigenvalueError:
                 if len(z) == 1:
                     return (np.full((1, *port_counts(part)), np.nan),) * 2
