@@ -96,7 +96,9 @@ struct Inertia {
 };
 
 // Of a real symmetric matrix, with both its triangles. Throws Breakdown at a zero pivot.
-Inertia inertia_of(const Pattern& pattern, const Ordering& ordering, const double* values);
+// Without an ordering, the matrix is taken as a band, which two workers can share.
+Inertia inertia_of(const Pattern& pattern, const Ordering* ordering, const double* values,
+                   int workers);
 
 std::array<int, 3> suitesparse_version();
 

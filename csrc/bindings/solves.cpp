@@ -106,13 +106,14 @@ void bind_backends(py::module_& module) {
   module.def("band_width", &band_width);
   module.def("analyse_band",
              [](std::shared_ptr<Pattern> pattern) { return analyse_band(std::move(pattern)); });
-  module.def("inertia", [](const Pattern& pattern, const Ordering& ordering, In<double> values) {
-    require(values.size() == pattern.entries() && Size(ordering.permutation.size()) == pattern.n,
-            "bad shapes");
+  module.def("inertia", [](const Pattern& pattern, const Ordering* ordering, In<double> values,
+                           int workers) {
+    const bool fits = !ordering || Size(ordering->permutation.size()) == pattern.n;
+    require(values.size() == pattern.entries() && fits, "bad shapes");
     Inertia inertia;
     {
       const Unlocked unlocked;
-      inertia = inertia_of(pattern, ordering, values.data());
+      inertia = inertia_of(pattern, ordering, values.data(), workers);
     }
     return py::make_tuple(inertia.negatives, Exact<double>(pattern.n, inertia.growth.data()));
   });

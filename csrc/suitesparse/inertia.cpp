@@ -2,7 +2,9 @@
 // The factor is not kept. Nothing is pivoted, so the caller has to judge the growth.
 #include <dlfcn.h>
 
+#include <array>
 #include <cmath>
+#include <numeric>
 
 #include "../backend.hpp"
 #include "blas_buffer.hpp"
@@ -87,9 +89,15 @@ void eliminate(Front& front, const Long* unknowns, Inertia& inertia) {
   for (int i = 0; i < height; ++i) inertia.growth[unknowns[front.rows[i]]] += squares[i];
 }
 
-}  // namespace
+// The fronts of an elimination, with each child before its parent. Front s has the `unknowns` from
+// firsts[s] on, and the `rows` from offsets[s] on. Those before the two `branches` ends form two
+// independent runs.
+struct Tree {
+  std::vector<Long> unknowns, firsts, offsets, rows;
+  std::array<Size, 2> branches{0, 0};
+};
 
-Inertia inertia_of(const Pattern& pattern, const Ordering& ordering, const double* values) {
+Tree tree_of(const Pattern& pattern, const Ordering& ordering) {
   const Index n = pattern.n;
   std::vector<bool> multipliers(n);
   for (Index j = 0; j < n; ++j) {
@@ -111,40 +119,107 @@ Inertia inertia_of(const Pattern& pattern, const Ordering& ordering, const doubl
   symbolic.finish_call();
   const cholmod_factor& L = *symbolic.factor;
   if (!L.is_super) throw Breakdown();  // CHOLMOD may have been built without supernodes
-  const auto view = [](const void* array) { return static_cast<const Long*>(array); };
-  const Long *unknowns = view(L.Perm), *firsts = view(L.super), *offsets = view(L.pi);
+  const auto copy = [](const void* array, Size size) {
+    const auto* first = static_cast<const Long*>(array);
+    return std::vector<Long>(first, first + size);
+  };
+  return {copy(L.Perm, n), copy(L.super, L.nsuper + 1), copy(L.pi, L.nsuper + 1),
+          copy(L.s, L.ssize)};
+}
 
-  const BlasBuffer buffer;
-  Inertia inertia{0, std::vector<double>(n)};
-  std::vector<int> places(n, -1), local;  // of the user's unknowns in the current front
-  std::vector<std::vector<Front>> children(L.nsuper);
-  for (std::size_t s = 0; s < L.nsuper; ++s) {
-    const int width = firsts[s + 1] - firsts[s], height = offsets[s + 1] - offsets[s];
-    Front front{view(L.s) + offsets[s], width, height, std::vector<double>(Size{height} * height)};
-    for (int i = 0; i < height; ++i) places[unknowns[front.rows[i]]] = i;
-    for (int j = 0; j < width; ++j) {
-      const Long unknown = unknowns[front.rows[j]];
-      for (Long p = starts[unknown]; p < starts[unknown + 1]; ++p) {
-        if (places[rows[p]] >= j) front.column(j)[places[rows[p]]] = values[p];
-      }
+// A band is eliminated from both ends, panel by panel, up to a middle that is as long as it is
+// wide.
+Tree tree_of_band(Size n, Size width) {
+  const Size top = (n - width) / 2, counts[] = {top, n - width - top};
+  Tree tree{std::vector<Long>(n), {0}, {0}, {}};
+  std::iota(tree.unknowns.begin(), tree.unknowns.begin() + top, 0);
+  std::iota(tree.unknowns.rbegin() + width, tree.unknowns.rend() - top, top + width);
+  std::iota(tree.unknowns.end() - width, tree.unknowns.end(), top);
+  std::vector<Long> places(n);
+  for (Size k = 0; k < n; ++k) places[tree.unknowns[k]] = k;
+  const auto add_front = [&](Size first, Size count, Size height, bool is_reversed) {
+    for (Size i = first; i < first + height; ++i) {
+      tree.rows.push_back(places[is_reversed ? n - 1 - i : i]);
     }
-    for (Front& child : children[s]) {
-      local.resize(child.height);
-      for (int i = child.width; i < child.height; ++i) local[i] = places[unknowns[child.rows[i]]];
-      for (int j = child.width; j < child.height; ++j) {
-        double* target = front.column(local[j]);
-        const double* source = child.column(j);
-        for (int i = j; i < child.height; ++i) target[local[i]] += source[i];
-      }
+    std::sort(tree.rows.end() - height, tree.rows.end());
+    tree.firsts.push_back(tree.firsts.back() + count);
+    tree.offsets.push_back(tree.rows.size());
+  };
+  for (int end = 0; end < 2; ++end) {
+    for (Size first = 0; first < counts[end]; first += kPanel) {
+      const Size count = std::min<Size>(kPanel, counts[end] - first);
+      add_front(first, count, count + width, end == 1);
     }
-    children[s].clear();
-    for (int i = 0; i < height; ++i) places[unknowns[front.rows[i]]] = -1;
-    eliminate(front, unknowns, inertia);
-    if (height == width) continue;
-    const Size parent = std::upper_bound(firsts, firsts + L.nsuper, front.rows[width]) - firsts - 1;
-    children[parent].push_back(std::move(front));
+    tree.branches[end] = tree.firsts.size() - 1;
   }
-  return inertia;
+  add_front(top, width, width, false);
+  return tree;
+}
+
+Inertia inertia_along(const Tree& tree, const Pattern& pattern, const double* values, int workers) {
+  const Size count = tree.firsts.size() - 1;
+  const Long* unknowns = tree.unknowns.data();
+  std::vector<Front> fronts(count);
+  std::vector<std::vector<Size>> children(count);
+  for (Size s = 0; s < count; ++s) {
+    Front& front = fronts[s];
+    front.rows = &tree.rows[tree.offsets[s]];
+    front.width = tree.firsts[s + 1] - tree.firsts[s];
+    front.height = tree.offsets[s + 1] - tree.offsets[s];
+    if (front.height == front.width) continue;
+    const auto after =
+        std::upper_bound(tree.firsts.begin(), tree.firsts.end(), front.rows[front.width]);
+    children[after - tree.firsts.begin() - 1].push_back(s);
+  }
+
+  const auto run = [&](Size begin, Size end, Inertia& inertia) {
+    std::vector<int> places(pattern.n, -1), local;  // of the user's unknowns in the current front
+    for (Size s = begin; s < end; ++s) {
+      Front& front = fronts[s];
+      front.values.resize(Size{front.height} * front.height);
+      for (int i = 0; i < front.height; ++i) places[unknowns[front.rows[i]]] = i;
+      for (int j = 0; j < front.width; ++j) {
+        const Long unknown = unknowns[front.rows[j]];
+        for (Index p = pattern.starts[unknown]; p < pattern.starts[unknown + 1]; ++p) {
+          if (const int i = places[pattern.rows[p]]; i >= j) front.column(j)[i] = values[p];
+        }
+      }
+      for (const Size number : children[s]) {
+        Front child = std::move(fronts[number]);
+        local.resize(child.height);
+        for (int i = child.width; i < child.height; ++i) local[i] = places[unknowns[child.rows[i]]];
+        for (int j = child.width; j < child.height; ++j) {
+          double* target = front.column(local[j]);
+          const double* source = child.column(j);
+          for (int i = j; i < child.height; ++i) target[local[i]] += source[i];
+        }
+      }
+      for (int i = 0; i < front.height; ++i) places[unknowns[front.rows[i]]] = -1;
+      eliminate(front, unknowns, inertia);
+      if (front.height == front.width) front.values = std::vector<double>();
+    }
+  };
+
+  const int threads = tree.branches[1] ? std::clamp(workers, 1, 2) : 1;
+  const std::vector<BlasBuffer> buffers(threads);
+  std::vector<Inertia> each(2, {0, std::vector<double>(pattern.n)});
+  run_threads(threads, [&](int thread) {
+    for (int k = thread; k < 2; k += threads) run(k * tree.branches[0], tree.branches[k], each[k]);
+  });
+  each[0].negatives += each[1].negatives;
+  for (Index j = 0; j < pattern.n; ++j) each[0].growth[j] += each[1].growth[j];
+  run(tree.branches[1], count, each[0]);
+  return each[0];
+}
+
+}  // namespace
+
+Inertia inertia_of(const Pattern& pattern, const Ordering* ordering, const double* values,
+                   int workers) {
+  const Index width = ordering ? 0 : band_width(pattern);
+  if (!ordering && width < 1) throw std::invalid_argument("there is no band factorization");
+  const Tree tree = ordering ? tree_of(pattern, *ordering) : tree_of_band(pattern.n, width);
+  return inertia_along(tree, pattern, values, workers);
 }
 
 }  // namespace bromwich

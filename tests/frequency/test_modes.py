@@ -8,6 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import bromwich as bw
+from bromwich import _core
 from bromwich.linalg.backends import HAS_SUITESPARSE
 from bromwich.linalg.krylov_schur import KrylovSchur
 from bromwich.linalg.pencil import Combination
@@ -288,6 +289,20 @@ def test_inertia(seed):
     terms = Combination((bw.System(matrix).A,))
     negatives, growth = terms.layout.inertia(terms.native.assemble([1], False))
     assert negatives == np.count_nonzero(la.eigvalsh(matrix) < 0)
+    assert (np.sqrt(np.outer(growth, growth)) >= (1 - 1e-9) * abs(matrix)).all()
+
+
+@pytest.mark.skipif(not HAS_SUITESPARSE, reason="the count needs SuiteSparse")
+@pytest.mark.parametrize(("n", "width"), [(21, 20), (40, 16), (149, 20), (500, 33), (401, 100)])
+def test_inertia_of_a_band_from_both_ends(n, width):
+    H = np.triu(np.tril(np.random.default_rng(n).standard_normal((n, n))), -width)
+    terms = Combination((bw.System(matrix := H + H.T).A,))
+    values = terms.native.assemble([1], False)
+    (negatives, growth), shared = (
+        _core.inertia(terms.layout.pattern, None, values, k) for k in (1, 2)
+    )
+    assert negatives == shared[0] == np.count_nonzero(la.eigvalsh(matrix) < 0)
+    assert (growth == shared[1]).all()
     assert (np.sqrt(np.outer(growth, growth)) >= (1 - 1e-9) * abs(matrix)).all()
 
 

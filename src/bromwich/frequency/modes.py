@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from bromwich._arguments import Array, as_count, as_scalar, as_sparse
-from bromwich._host import serial_blas
 from bromwich.errors import AccuracyError, InputError
 from bromwich.frequency.memory_poles import poles_with_memory
 from bromwich.frequency.modal_parts import projected_poles
@@ -28,6 +27,7 @@ from bromwich.models.forms import (
 from bromwich.models.structure import Structure
 from bromwich.models.system import System, as_system
 from bromwich.models.wiring import diagonal, zeros
+from bromwich.parallel import as_workers, computing
 from bromwich.recognition.damping import proportional_damping
 from bromwich.recognition.structure import Mechanical, second_order_form
 from bromwich.spectrum.nearest import Found, Request, nearest_poles, too_many
@@ -112,7 +112,7 @@ def modes(system: System, count: int = 6, *, near: complex = 0, rtol: float = 1e
     system, count, point = as_system(system), as_count("count", count), as_scalar("near", near)
     rtol = as_rtol(rtol)
     request = Request(count, complex(point.real, abs(point.imag)), rtol, True, True)
-    with serial_blas:
+    with computing(as_workers(None)):
         found = _normal_modes(system, request) or _poles(system, request._replace(near=point))
     if len(found.poles) < count:
         raise too_many(count, f"{'has' if found.is_proved else 'shows'} {len(found.poles)}")

@@ -196,8 +196,9 @@ class Layout:
 
         Needs SuiteSparse. Raises `Breakdown` at a zero pivot.
         """
-        call = partial(_core.inertia, self.pattern, self._best_ordering(), values)
-        return self.factorizing(call, is_complex=False)
+        ordering = None if self._band_cost else self._best_ordering()
+        call = partial(_core.inertia, self.pattern, ordering, values, allowed_threads())
+        return self.factorizing(call, is_complex=False, backend="" if ordering else "cholmod")
 
     def analysed(self) -> set[str]:
         """The backends that have an analysis already."""

@@ -18,8 +18,9 @@ _HARMLESS = 100.0  # growth of the vectors' entries, which costs two of their si
 class KrylovSchur:
     """Rows `vectors` with ``apply(V) = V T``, up to a `tolerance` relative to each eigenvalue.
 
-    With a semidefinite `metric` in which the operator is symmetric, they are its eigenvectors. One
-    start reaches one copy of a repeated eigenvalue, so each call of `lock` takes a new start.
+    With a semidefinite `metric`, the operator is a symmetric `apply` times that, and they are its
+    eigenvectors. One start reaches one copy of a repeated eigenvalue, so each call of `lock` takes
+    a new start.
     """
 
     def __init__(
@@ -48,14 +49,15 @@ class KrylovSchur:
         V[:m], duals[:m], H[:m, :m] = self.vectors, self._dual(self.vectors.T).T, self.T
         V[m] = self._random.standard_normal(n)
         V[m] /= np.sqrt(abs(self._dual(V[m]) @ V[m]))
+        duals[m], given = self._dual(V[m]), V if self._metric is None else duals
         for _ in range(_PURIFYING_POWERS):
-            if not self._append(self._apply(V[m]), V, duals, m)[m]:
+            if not self._append(self._apply(given[m]), V, duals, m)[m]:
                 self.is_exhausted = True
                 return True
         pure = peak = np.abs(V[m]).max()
         for step in range(1, steps + 1):
             checkpoint()
-            H[: m + 2, m] = self._append(self._apply(V[m]), V, duals, m + 1)
+            H[: m + 2, m] = self._append(self._apply(given[m]), V, duals, m + 1)
             m, peak = m + 1, max(peak, np.abs(V[m + 1]).max())
             is_due = step >= _FEWEST_STEPS and step % (4 + m // 20) == 0
             if H[m, m - 1] and m < room and not is_due:
@@ -82,7 +84,9 @@ class KrylovSchur:
                 # Rounding has grown in whatever the metric ignores, and one more power removes it.
                 # While that growth is slight, H holds the power already.
                 for j in range(first, first if self._metric is None else end):
-                    self._append(images[j - first] if is_held else self._apply(V[j]), V, duals, j)
+                    self._append(
+                        images[j - first] if is_held else self._apply(given[j]), V, duals, j
+                    )
                 self.vectors, self.T = V[:end].copy(), H[:end, :end].copy()
                 self.values = np.r_[self.values, values[: end - first]]
                 self.residuals = np.r_[self.residuals, np.abs(rest)]

@@ -154,11 +154,12 @@ class NormalModes:
     def _by_lanczos(self) -> Found | None:
         M, count, shift = self._M, self._request.pole_count, self._first_shift()
         is_massive = partial(is_semidefinite, M, EXPORT_ROUNDING * M.diagonal())
-        works: list[Any] = [is_massive, partial(self._search, shift)]
-        is_of_kind, search = thread_map(lambda work: work(), works, as_workers(None))
+        works: list[Any] = [partial(self._factorized, shift), is_massive]
+        lu, is_of_kind = thread_map(lambda work: work(), works, as_workers(None))
         for _ in range(_SHIFTS):
-            if not is_of_kind or not (search := search or self._search(shift := 1.01 * shift)):
+            if not is_of_kind or not (lu := lu or self._factorized(shift := 1.01 * shift)):
                 return None
+            search = self._search(lu, shift)
             is_fit = not (search.has_stalled or search.is_lopsided(count))
             found = self._completed(search, shift) if is_fit else None
             if found and not found.misses(self._request.rtol).any():
@@ -170,7 +171,7 @@ class NormalModes:
                 return found  # no other shift would do better
             # From nearer by, a crowd looks wider.
             shift = s[0] + _OFFSET * (-np.ptp(s) if is_close else shift - s[0])
-            search = self._search(shift)
+            lu = self._factorized(shift)
         raise crowded()
 
     def _cholesky(self, shift: float) -> Factorization | None:
@@ -180,20 +181,24 @@ class NormalModes:
             return factor
         return None
 
-    def _search(self, shift: float) -> KrylovSchur | None:
-        """After its first start; None if ``K - shift M`` is singular."""
-        M, count = self._M, self._request.pole_count
+    def _factorized(self, shift: float) -> Factorization | None:
+        """None if ``K - shift M`` is singular."""
         try:
             lu = self._cholesky(shift) or self._terms.factorize_sum((1, -shift))
         except Breakdown:
             return None
-        if (may_grow := not lu.is_cholesky or self._is_multiplier.any()) and lu.is_singular():
-            return None
+        return None if self._may_grow(lu) and lu.is_singular() else lu
+
+    def _may_grow(self, lu: Factorization) -> bool:
+        return not lu.is_cholesky or bool(self._is_multiplier.any())
+
+    def _search(self, lu: Factorization, shift: float) -> KrylovSchur:
+        """After its first start."""
+        M, count = self._M, self._request.pole_count
         # It is relative to the distance from the shift, which for a positive one may exceed s.
         tolerance = np.clip(self._request.rtol * (0.25 if shift < 0 else _WIDER), EPS, _LOOSEST)
-        search = KrylovSchur(
-            lambda x: lu.solve(M @ x, check=bool(may_grow)), M.shape[0], False, tolerance, M
-        )
+        solve = partial(lu.solve, check=self._may_grow(lu))
+        search = KrylovSchur(solve, M.shape[0], False, tolerance, M)
         search.lock(count, _STEPS + _STEPS_EACH * count)
         return search
 
