@@ -99,6 +99,21 @@ inline double norm(const Complex* x, Size n) { return norm(as_doubles(x), 2 * n)
 // For memory that is still untouched. A large factor then faults far less, and is read faster.
 void prefer_huge_pages(void* memory, std::size_t bytes);
 
+// Room in an empty vector, on such pages.
+template <class T>
+void reserve_large(std::vector<T>& vector, std::size_t count) {
+  vector.reserve(count);
+  prefer_huge_pages(vector.data(), sizeof(T) * count);
+}
+
+template <class T>
+std::vector<T> large_zeros(std::size_t count) {
+  std::vector<T> zeros;
+  reserve_large(zeros, count);
+  zeros.resize(count);
+  return zeros;
+}
+
 // Solutions that decay along a chain pass through subnormal numbers, which cost a hundred cycles
 // each. While an object of this type lives, its thread treats them as zero.
 class FlushSubnormals {

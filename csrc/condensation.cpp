@@ -108,7 +108,7 @@ class CondensedFactor : public Factor {
     const T* values = reinterpret_cast<const T*>(given.data);
     const Condensation& plan = *plan_;
     const std::vector<Index>& starts = plan.whole->starts;
-    std::vector<T> small(plan.small->entries(), T(0));
+    std::vector<T> small = large_zeros<T>(plan.small->entries());
     auto for_kept_entries = [&](Index j, const auto& work) {
       for (Index p = starts[j]; p < starts[j + 1]; ++p) {
         if (plan.targets[p] >= 0) work(plan.targets[p], values[p]);
@@ -123,9 +123,9 @@ class CondensedFactor : public Factor {
     steps_.clear();
     rows_.clear();
     coupling_.clear();
-    steps_.reserve(plan.pairs.size());
-    rows_.reserve(small.size());
-    coupling_.reserve(small.size());
+    reserve_large(steps_, plan.pairs.size());
+    reserve_large(rows_, small.size());
+    reserve_large(coupling_, small.size());
     for (const auto [position, velocity] : plan.pairs) {
       const Column q = measure(values, position), v = measure(values, velocity);
       const double scale = std::max(rough_abs(q.own), rough_abs(v.own));

@@ -16,8 +16,9 @@ double weighted_norm(const T* x, Size n, const std::vector<double>* weights) {
 }  // namespace
 
 std::unique_ptr<double[]> Factorization::assemble() const {
-  const Size entries = terms_->pattern()->entries();
-  std::unique_ptr<double[]> values(new double[is_complex_ ? 2 * entries : entries]);
+  const Size count = (is_complex_ ? 2 : 1) * Size{terms_->pattern()->entries()};
+  std::unique_ptr<double[]> values(new double[count]);
+  prefer_huge_pages(values.get(), sizeof(double) * count);
   if (is_complex_) {
     terms_->assemble(coefficients_.data(), reinterpret_cast<Complex*>(values.get()));
   } else {
@@ -67,7 +68,7 @@ double Factorization::backward_error(const T* b, const T* x, const T* residual,
   const Index n = terms_->n();
   double largest = 0;
   for (Index i = 0; i < n; ++i) largest = std::max(largest, rough_abs(x[i]));
-  std::vector<double> sizes(n, 0.0);
+  std::vector<double> sizes = large_zeros<double>(n);
   for (std::size_t term = 0; term < coefficients_.size(); ++term) {
     add_scaled(std::abs(coefficients_[term]) * largest, terms_->line_sums(term, adjoint).data(),
                sizes.data(), n);
@@ -84,7 +85,7 @@ template <class T>
 SolveQuality Factorization::refined_solve(const T* b, T* x, Solve kind, Refinement refinement,
                                           T* last) const {
   const Index n = terms_->n();
-  std::vector<T> residual(n), correction(n);
+  std::vector<T> residual = large_zeros<T>(n), correction = large_zeros<T>(n);
   const bool adjoint = kind == Solve::kAdjoint;
   solve(b, x, kind);
   SolveQuality quality;

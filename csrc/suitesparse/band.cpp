@@ -32,9 +32,7 @@ class Band {
  public:
   Band(const Pattern& pattern, Values values, int first, int size, int width, bool is_reversed)
       : size_(size), width_(width), height_(width + kPanel), parts_(values.is_complex ? 2 : 1) {
-    data_.reserve(parts_ * size_ * height_);
-    prefer_huge_pages(data_.data(), sizeof(double) * data_.capacity());
-    data_.resize(parts_ * size_ * height_);
+    data_ = large_zeros<double>(parts_ * size_ * height_);
     const Index end = first + size;
     for (Index j = first; j < end; ++j) {
       for (Index p = pattern.starts[j + 1]; p-- > pattern.starts[j] && pattern.rows[p] >= j;) {
