@@ -2,6 +2,7 @@
 #include "../arnoldi.hpp"
 #include "../chebyshev.hpp"
 #include "../convolution.hpp"
+#include "../gram_schmidt.hpp"
 #include "../hessenberg.hpp"
 #include "../products.hpp"
 #include "../sketch.hpp"
@@ -175,6 +176,20 @@ void bind_passes(py::module_& module) {
       pass.read({rows.data(), pass.length}, {basis.data(), pass.length}, {out, pass.count});
     }
     return overlaps;
+  });
+  module.def("take_outside", [=](In<double> forces, In<double> states, In<double> duals,
+                                 Size recent, double little, int workers) {
+    const Pass pass = pass_of(forces, states, workers);
+    require(pass.height > 0 && recent >= 0 && duals.size() == states.size(), "bad shapes");
+    Exact<double> coordinates({pass.height, pass.count}), rests({pass.height, pass.length});
+    Exact<double> last(pass.height), most(pass.height);
+    const Outside result{coordinates.mutable_data(), rests.mutable_data(), last.mutable_data(),
+                         most.mutable_data()};
+    {
+      const Unlocked unlocked;
+      take_outside(pass, forces.data(), states.data(), duals.data(), recent, little, result);
+    }
+    return py::make_tuple(coordinates, rests, last, most);
   });
   module.def(
       "add_mixtures",

@@ -30,7 +30,8 @@ class Tally:
 
     def add(self, **counts: int) -> None:
         with self._lock:
-            self._counts.update(counts)
+            for name, count in counts.items():
+                self._counts[name] += count
 
     def snapshot(self) -> Counter[str]:
         with self._lock:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bromwich import _core
 from bromwich._arguments import EPS, Array
 from bromwich.guarantee.projection import (
     DOT_ROUNDINGS,
@@ -16,8 +17,8 @@ from bromwich.guarantee.projection import (
     SMOOTH_VECTORS,
 )
 from bromwich.linalg.shifts import Tally
-from bromwich.parallel import batches, checkpoint
-from bromwich.reduction.basis import Basis, add_mixtures, overlaps_of, project_out
+from bromwich.parallel import allowed_threads, batches, checkpoint
+from bromwich.reduction.basis import Basis, overlaps_of, project_out
 from bromwich.reduction.structures.energy import Energy
 
 _WIDE_EPS = float(np.finfo(np.longdouble).eps)
@@ -85,19 +86,16 @@ class Orthonormal:
     def _outside(self, forces: Array) -> tuple[Array, Array, Array]:
         """The coordinates of some forces; what is left of them without the span, unless that is
         negligible; and the squares of what the last pass took out of each."""
-        count, both = len(forces), np.concatenate([forces, forces], dtype=float)
-        block, recent = both[count:], slice(-_RECENT * count, None)
-        # Most of a Lanczos vector's image lies along the last few, so the first pass is short.
-        most = _squares(project_out(block, self._forces[recent], self.vectors[recent]))
-        overlaps = overlaps_of(both, self.vectors)  # one reading of the span serves both
-        add_mixtures(block, -overlaps[count:], self._forces)
-        most = np.maximum(most, removed := _squares(overlaps[count:]))
-        if not removed.max() < LITTLE_REMOVED * self._latest:  # its own is not yet known
-            removed = _squares(project_out(block, self._forces, self.vectors))
+        # Most of a Lanczos vector's image lies along the last few, so the first pass is short. The
+        # length of what is left is not yet known, and the latest stands in for it.
+        recent, little = _RECENT * len(forces), LITTLE_REMOVED * self._latest
+        coordinates, block, removed, most = _core.take_outside(
+            forces, self.vectors, self._forces, recent, little, allowed_threads()
+        )
         # The solves err by more than a force does that could push the softest mode no further.
         squares = np.einsum("ij,ij->i", block, block / self._energy.diagonal)
         is_left = squares * (self._softest or 1.0) > self.solve_error**2 * most
-        return overlaps[:count], block[is_left], removed[is_left]
+        return coordinates, block[is_left], removed[is_left]
 
     def _take_out(self, force: Array, x: Array, first: int) -> float:
         """The vectors from the `first` on, in place. Returns the square of what there was."""
@@ -164,7 +162,3 @@ class Orthonormal:
         self._forces = self._duals.vectors
         self.cancellations.append(float(x @ (self._energy.diagonal * x)))
         self._softest = max(self._softest, self.cancellations[-1])
-
-
-def _squares(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows, rows)
