@@ -1,5 +1,6 @@
 // A run of steps for a system with memory.
 #include "../steps/march.hpp"
+#include "../steps/scaling.hpp"
 #include "python.hpp"
 
 namespace bromwich::bindings {
@@ -136,6 +137,18 @@ py::tuple march(Exact<T> coordinates, Exact<double> doubts, In<double> times, py
                         Exact<double>(times.size(), norms.data()));
 }
 
+Exact<double> row_scales(In<double> sizes) {
+  require(sizes.ndim() == 3 && sizes.shape(1) == sizes.shape(2), "not a stack of square matrices");
+  const Size count = sizes.shape(0), n = sizes.shape(1);
+  Exact<double> scales({count, n, Size{1}});
+  Dense<double> own(n, n);
+  for (Size k = 0; k < count; ++k) {
+    std::copy_n(sizes.data() + k * n * n, n * n, own.entries.begin());
+    std::copy_n(steps::row_scales(own).begin(), n, scales.mutable_data() + k * n);
+  }
+  return scales;
+}
+
 template <class T>
 void bind_steps_for(py::module_& module) {
   module.def("march", &march<T>, "coordinates"_a.noconvert(), "doubts"_a.noconvert(), "times"_a,
@@ -146,6 +159,7 @@ void bind_steps_for(py::module_& module) {
 }  // namespace
 
 void bind_steps(py::module_& module) {
+  module.def("row_scales", &row_scales, "sizes"_a);
   bind_steps_for<double>(module);
   bind_steps_for<Complex>(module);
 }

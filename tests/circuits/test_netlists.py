@@ -270,3 +270,25 @@ def test_a_capacitor_across_the_source_of_a_large_circuit_with_a_line(load):
     exact = (echo - ramp / 2) / 50 - 0.1 * (ramp < 1)
     assert result.stats.methods == ("projection", "steps")
     np.testing.assert_allclose(result.y[0], exact, rtol=0, atol=2e-9)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        # Floating capacitors leave only rounding of det T at high frequencies.
+        "T0 4 0 3 0 Z0=34.1 TD=0.7n;T1 1 0 4 0 Z0=70.2 TD=1.3n;C0 0 6 1.92p;R1 6 1 73.2;"
+        "C2 4 3 0.725p;C3 5 2 7p;R4 4 2 39.6;C5 6 2 17p;Cx 1 0 30p;V1 1 0 {}",
+        # This differentiates a smooth wave, and with it the little jumps in its history.
+        "T0 3 0 5 0 Z0=31.3 TD=1n;T1 5 0 1 0 Z0=28.9 TD=1.3n;C0 4 5 5.14p;R1 0 4 8.29;C2 3 1 18.5p;"
+        "R4 0 3 5.49;C5 6 5 9.17p;L6 0 3 5.87n;L7 1 0 3.12n;R8 6 4 63.5;C9 1 0 0.658p;I1 1 0 {}",
+    ],
+)
+def test_the_current_of_a_buffer_among_lines_is_the_slope_of_its_voltage(load, cards):
+    cards = cards.format("PWL(0 0 0.5n 0 0.8n 1)") + ";E1 8 0 5 0 2;Ce 8 0 3p;.tran 0.05n 15n uic"
+    current, voltage = (
+        load(f"{cards};.print tran {y};".replace(";", "\n")) for y in ("i(Ce)", "v(8)")
+    )
+    currents, h = current.solve().y[0, 1:], 1e-14  # one-sided differences, since the slope jumps
+    v = voltage.solve(np.add.outer(voltage.times[1:], h * np.arange(3)).ravel(), rtol=1e-10).y[0]
+    slopes = v.reshape(-1, 3) @ [-1.5, 2, -0.5] / h
+    assert abs(currents - 3e-12 * slopes).max() < 1e-4 * abs(currents).max()

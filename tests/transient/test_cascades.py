@@ -53,6 +53,7 @@ def check(chain, t, rtol, has_events=False):
     "chain",
     [
         [lag(22.95), power(0.9), lead(13.05), lag(0.4)],  # the shortest steps looked singular
+        [cole(0.3, 1), lead(2.99), lag(0.56)],  # and so did T(z) far out
         [1, lead(2.69), 0.3, power(-0.7), cole(0.7, 2)],  # these differentiate a delayed cusp
         [cole(0.5, 1), power(0.7), power(0.3), 0.5, power(-0.5)],
         [cole(0.7, 1), lead(4.8), 0.5, power(-0.3), 0.5],

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bromwich import _core
 from bromwich._arguments import EPS, Array, as_sparse, to_dense
 from bromwich.errors import InputError
 from bromwich.linalg.operator import Operator, Term
@@ -157,9 +158,10 @@ def with_ports(system: System, x0: Array) -> Array:
     return np.r_[x0, ports]
 
 
-def equilibrated(matrices: Array) -> tuple[Array, Array, Array]:
+def equilibrated(matrices: Array, rows: Any = None) -> tuple[Array, Array, Array]:
     """Dense ones, times the powers of two for their rows and their columns, which follow."""
-    rows = np.ldexp(1.0, -np.frexp(np.abs(matrices).max(axis=-1, keepdims=True))[1])
+    if rows is None:
+        rows = np.ldexp(1.0, -np.frexp(np.abs(matrices).max(axis=-1, keepdims=True))[1])
     matrices = matrices * rows
     columns = np.ldexp(1.0, -np.frexp(np.abs(matrices).max(axis=-2, keepdims=True))[1])
     return matrices * columns, rows, columns
@@ -168,7 +170,7 @@ def equilibrated(matrices: Array) -> tuple[Array, Array, Array]:
 @np.errstate(all="ignore")
 def inverses(matrices: Array, inverts: bool = True) -> tuple[Array, Array]:
     """Of a stack, and the logarithms of the determinants. Those of a singular one are NaN."""
-    scaled, rows, columns = equilibrated(matrices)
+    scaled, rows, columns = equilibrated(matrices, _core.row_scales(np.abs(matrices)))
     signs, logs = np.linalg.slogdet(scaled)
     logs = logs + 1j * np.angle(signs) - np.log(rows).sum((1, 2)) - np.log(columns).sum((1, 2))
     is_lost = ~np.isfinite(logs)

@@ -69,6 +69,9 @@ class Ladder:
         weights = weights_at(T, w, delayed)
         logs, twin = (inverses(X.stacked(weights), False)[1] for X in (T, jittered(T)))
         is_sure = np.abs(np.expm1(logs - twin)) < SURE_DETERMINANT
+        # Far beyond, where rounding is all that is left, the twins can agree at a point or two.
+        if (in_rows := np.convolve(is_sure, np.ones(3), "same") == 3).any():
+            is_sure = np.convolve(in_rows, np.ones(3), "same") > 0
         self.w, self.logs = w[is_sure], logs[is_sure]
         self.slopes = np.diff(self.logs.real) / np.diff(self.w.real)
 
@@ -98,20 +101,25 @@ def ladders(T: Operator, unit: float, decades: Array) -> tuple[Ladder, Ladder]:
 
 def impulse_orders(T: Operator, ladder: Ladder) -> Array:
     """For each column, how often its response to steps in the further ones has to be integrated to
-    be bounded."""
+    be bounded. What is delayed has steps too: little ones, between the pieces of its history."""
     w, size = ladder.w[ladder.w.real >= ladder.settled()], len(T.matrices[0])
     w = w[np.unique(np.linspace(0, len(w) - 1, 5).astype(int))]
     # Two delays of one impulse do not cancel.
     turns = [[np.exp(1j * j * isinstance(f.kernel, Delay))] for j, f in enumerate(factors_of(T))]
     M, other = (X.stacked(weights_at(T, w, _ANY_PHASE) * turns) for X in (T, jittered(T)))
-    x = (inverse := inverses(M[..., :size])[0]) @ M[..., size:]
+    draw = np.random.default_rng(0).standard_normal(size)
+    late = [X[:, :size] @ draw for X in split_delays(T)[1].matrices]
+    loads, others = (np.dstack([X[..., size:], *([v] * len(w) for v in late)]) for X in (M, other))
+    x = (inverse := inverses(M[..., :size])[0]) @ loads
     # An entry that is only the rounding of an elimination can be the same in a twin.
-    errors = np.abs(inverse @ (M[..., :size] @ x - M[..., size:]))
-    errors += np.abs(x - inverses(other[..., :size])[0] @ other[..., size:])
+    errors = np.abs(inverse @ (M[..., :size] @ x - loads))
+    errors += np.abs(x - inverses(other[..., :size])[0] @ others)
     logs = np.log(np.where(errors < 0.1 * np.abs(x), np.abs(x), np.nan))
-    slopes = np.nan_to_num(np.diff(logs, axis=0) / np.diff(w.real)[:, None, None])
-    orders = np.ceil(slopes.max(axis=(0, 2), initial=0.0) - 2 * SETTLED_SLOPE)
-    return np.r_[orders, np.zeros(x.shape[2])].astype(int)
+    last = np.zeros(x.shape[1:])  # an earlier slope may only lead away from a zero
+    for slopes in np.diff(logs, axis=0) / np.diff(w.real)[:, None, None]:
+        last = np.where(np.isnan(slopes), last, slopes)
+    orders = np.ceil(last.max(axis=1, initial=0.0) - 2 * SETTLED_SLOPE)
+    return np.r_[orders, np.zeros(M.shape[2] - size)].astype(int)
 
 
 def _logs(T: Operator, w: Array) -> Array:
