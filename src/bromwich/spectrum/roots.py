@@ -104,19 +104,21 @@ def impulse_orders(T: Operator, ladder: Ladder) -> Array:
     be bounded. What is delayed has steps too: little ones, between the pieces of its history."""
     w, size = ladder.w[ladder.w.real >= ladder.settled()], len(T.matrices[0])
     w = w[np.unique(np.linspace(0, len(w) - 1, 5).astype(int))]
+    spans = np.diff(w.real)[:, None, None]
     # Two delays of one impulse do not cancel.
     turns = [[np.exp(1j * j * isinstance(f.kernel, Delay))] for j, f in enumerate(factors_of(T))]
-    M, other = (X.stacked(weights_at(T, w, _ANY_PHASE) * turns) for X in (T, jittered(T)))
-    draw = np.random.default_rng(0).standard_normal(size)
-    late = [X[:, :size] @ draw for X in split_delays(T)[1].matrices]
-    loads, others = (np.dstack([X[..., size:], *([v] * len(w) for v in late)]) for X in (M, other))
-    x = (inverse := inverses(M[..., :size])[0]) @ loads
+    weights, draw = weights_at(T, w, _ANY_PHASE) * turns, np.random.default_rng(0).standard_normal
+    late = [[X[:, :size] @ draw(size)] * len(w) for X in split_delays(T)[1].matrices]
+    M = T.stacked(weights)
+    x = (inverse := inverses(M[..., :size])[0]) @ (loads := np.dstack([M[..., size:], *late]))
+    if not (np.abs(x[1:]) > np.abs(x[:-1]) * np.exp(SETTLED_SLOPE * spans)).any():
+        return np.zeros(M.shape[2], int)
     # An entry that is only the rounding of an elimination can be the same in a twin.
-    errors = np.abs(inverse @ (M[..., :size] @ x - loads))
-    errors += np.abs(x - inverses(other[..., :size])[0] @ others)
+    errors, twin = np.abs(inverse @ (M[..., :size] @ x - loads)), jittered(T).stacked(weights)
+    errors += np.abs(x - inverses(twin[..., :size])[0] @ np.dstack([twin[..., size:], *late]))
     logs = np.log(np.where(errors < 0.1 * np.abs(x), np.abs(x), np.nan))
     last = np.zeros(x.shape[1:])  # an earlier slope may only lead away from a zero
-    for slopes in np.diff(logs, axis=0) / np.diff(w.real)[:, None, None]:
+    for slopes in np.diff(logs, axis=0) / spans:
         last = np.where(np.isnan(slopes), last, slopes)
     orders = np.ceil(last.max(axis=1, initial=0.0) - 2 * SETTLED_SLOPE)
     return np.r_[orders, np.zeros(M.shape[2] - size)].astype(int)
