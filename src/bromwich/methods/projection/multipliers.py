@@ -35,7 +35,10 @@ def loop_for(job: Job) -> Loop | str:
     system, coordinates = job.problem.system, job.problem.workspace.coordinates
     if coordinates.to_user.changes_states or (loop := whole_loop_of(system)) is None:
         if any(map(eliminated, parts_of(system))):
-            return "the reactions of its Lagrange multipliers cannot be read off a projection"
+            return (
+                "a projection cannot give the reactions in its state, as where a loop pushes near "
+                "a constraint; with states=False and error_on='outputs' it need not"
+            )
         return (
             "it is not made of real structures or first-order models with symmetric masses and "
             "losses, and a small controller"
