@@ -161,26 +161,27 @@ void bind_convolutions(py::module_& module) {
 }
 
 void bind_passes(py::module_& module) {
-  const auto pass_of = [](const py::array& rows, const py::array& basis, int workers) {
-    require(rows.ndim() == 2 && basis.ndim() == 2 && rows.shape(1) == basis.shape(1) && workers > 0,
+  module.def("mixed", [](In<double> weights, In<double> basis, int workers) {
+    require(weights.ndim() == 2 && basis.ndim() == 2 && weights.shape(1) == basis.shape(0) &&
+                workers > 0,
             "bad shapes");
-    return Pass{rows.shape(0), basis.shape(0), basis.shape(1), workers};
-  };
-  module.def("overlaps", [=](In<double> rows, In<double> basis, int workers) {
-    const Pass pass = pass_of(rows, basis, workers);
-    Exact<double> overlaps({pass.height, pass.count});
-    double* out = overlaps.mutable_data();
+    const Pass pass{weights.shape(0), basis.shape(0), basis.shape(1), workers};
+    Exact<double> rows({pass.height, pass.length});
+    double* out = rows.mutable_data();
     {
       const Unlocked unlocked;
-      std::fill_n(out, pass.height * pass.count, 0.0);
-      pass.read({rows.data(), pass.length}, {basis.data(), pass.length}, {out, pass.count});
+      std::fill_n(out, pass.height * pass.length, 0.0);
+      pass.mix({weights.data(), pass.count}, {basis.data(), pass.length}, {out, pass.length});
     }
-    return overlaps;
+    return rows;
   });
-  module.def("take_outside", [=](In<double> forces, In<double> states, In<double> duals,
-                                 Size recent, double little, int workers) {
-    const Pass pass = pass_of(forces, states, workers);
-    require(pass.height > 0 && recent >= 0 && duals.size() == states.size(), "bad shapes");
+  module.def("take_outside", [](In<double> forces, In<double> states, In<double> duals, Size recent,
+                                double little, int workers) {
+    require(forces.ndim() == 2 && states.ndim() == 2 && forces.shape(0) > 0 &&
+                forces.shape(1) == states.shape(1) && duals.size() == states.size() &&
+                recent >= 0 && workers > 0,
+            "bad shapes");
+    const Pass pass{forces.shape(0), states.shape(0), states.shape(1), workers};
     Exact<double> coordinates({pass.height, pass.count}), rests({pass.height, pass.length});
     Exact<double> last(pass.height), most(pass.height);
     const Outside result{coordinates.mutable_data(), rests.mutable_data(), last.mutable_data(),
@@ -191,16 +192,6 @@ void bind_passes(py::module_& module) {
     }
     return py::make_tuple(coordinates, rests, last, most);
   });
-  module.def(
-      "add_mixtures",
-      [=](Exact<double> rows, In<double> weights, In<double> basis, int workers) {
-        const Pass pass = pass_of(rows, basis, workers);
-        require(weights.size() == pass.height * pass.count, "bad shapes");
-        double* out = rows.mutable_data();
-        const Unlocked unlocked;
-        pass.mix({weights.data(), pass.count}, {basis.data(), pass.length}, {out, pass.length});
-      },
-      "rows"_a.noconvert(), "weights"_a, "basis"_a, "workers"_a);
 }
 
 }  // namespace

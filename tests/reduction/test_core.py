@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from bromwich import _core
 from bromwich.linalg.operator import Operator, linearised
-from bromwich.reduction.basis import Basis, overlaps_of, project_out
+from bromwich.reduction.basis import Basis
 from bromwich.reduction.growth import Schedule, grow
 
 
@@ -92,11 +93,19 @@ def test_growth_ends_when_it_is_stuck_spent_or_hopeless():
     assert not slow_and_fast[0] and 50 <= slow_and_fast[1][-1] < 60
 
 
-@pytest.mark.parametrize(("height", "count", "length"), [(2, 0, 5), (3, 4, 7), (9, 170, 6151)])
-def test_passes_over_a_basis(height, count, length):
+@pytest.mark.parametrize(("little", "full_passes"), [(np.inf, 1), (0.0, 2)])
+@pytest.mark.parametrize(("height", "count", "length"), [(2, 0, 5), (1, 4, 7), (9, 170, 6151)])
+def test_passes_over_a_basis(height, count, length, little, full_passes):
     draw = np.random.default_rng(0).standard_normal
-    rows, vectors, duals = draw((height, length)), draw((count, length)), draw((count, length))
-    exact = rows - (rows @ duals.T) @ vectors
-    np.testing.assert_allclose(overlaps_of(rows, duals), rows @ duals.T, atol=1e-11)
-    project_out(rows, vectors, duals)
-    np.testing.assert_allclose(rows, exact, atol=1e-10)
+    rows, (states, duals) = draw((height, length)), draw((2, count, length)) / np.sqrt(length)
+    exact, squares = rows, []
+    for first in (-3, *[0] * full_passes):
+        overlaps = exact @ states[first:].T
+        exact = exact - overlaps @ duals[first:]
+        squares.append(np.sum(overlaps**2, axis=1))
+    expected = rows @ states.T, exact, squares[-1], np.max(squares, axis=0)
+    for found, right in zip(
+        _core.take_outside(rows, states, duals, 3, little, 2), expected, strict=True
+    ):
+        np.testing.assert_allclose(found, right, atol=1e-10)
+    np.testing.assert_allclose(_core.mixed(overlaps, duals, 2), overlaps @ duals, atol=1e-12)

@@ -2,7 +2,7 @@
 
 Each pass takes the basis out of a block, and orthonormalises the rest by the eigenvectors of its
 Gram matrix. Passes repeat until one changes little. Only the Arnoldi process of a single vector
-has a native copy of this.
+and a structure's span have native copies of this.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bromwich import _core
 from bromwich._arguments import Array
-from bromwich.parallel import allowed_threads, thread_map
+from bromwich.parallel import thread_map
 
 _KEPT = 0.5  # a pass that leaves this share of each unit vector has left it orthogonal to rounding
 _MOST_PASSES = 6
@@ -110,28 +109,6 @@ class Basis:
 
         thread_map(part, _runs(like), self._workers)
         return result
-
-
-def overlaps_of(rows: Array, vectors: Array) -> Array:
-    """``rows @ vectors.T``, for one real row or a few."""
-    is_single = rows.size == vectors.shape[1]
-    return rows @ vectors.T if is_single else _core.overlaps(rows, vectors, allowed_threads())
-
-
-def add_mixtures(rows: Array, weights: Array, vectors: Array) -> Array:
-    """``rows += weights @ vectors``, in the same way."""
-    if rows.size == vectors.shape[1]:
-        rows += weights @ vectors
-    else:
-        _core.add_mixtures(rows, weights, vectors, allowed_threads())
-    return rows
-
-
-def project_out(rows: Array, vectors: Array, duals: Array) -> Array:
-    """One pass for such rows, in place. The `duals` are the vectors times the metric. Returns how
-    much of each there was."""
-    add_mixtures(rows, -(overlaps := overlaps_of(rows, duals)), vectors)
-    return overlaps
 
 
 def _runs(rows: Array) -> list[slice]:

@@ -18,7 +18,7 @@ from bromwich.guarantee.projection import (
 )
 from bromwich.linalg.shifts import Tally
 from bromwich.parallel import allowed_threads, batches, checkpoint
-from bromwich.reduction.basis import Basis, overlaps_of, project_out
+from bromwich.reduction.basis import Basis
 from bromwich.reduction.structures.energy import Energy
 
 _WIDE_EPS = float(np.finfo(np.longdouble).eps)
@@ -60,7 +60,7 @@ class Orthonormal:
         # All are inner products, so that a projected matrix does not inherit the solves' errors.
         first = known[0].shape[1]
         older = np.concatenate([each[:, :first] for each in known])
-        return np.concatenate([older, overlaps_of(forces, self.vectors[first:])], axis=1)
+        return np.concatenate([older, forces @ self.vectors[first:].T], axis=1)
 
     def _add(self, forces: Array) -> Array:
         """The rows share their passes and their solve. One that the others cancel is taken again on
@@ -99,7 +99,8 @@ class Orthonormal:
 
     def _take_out(self, force: Array, x: Array, first: int) -> float:
         """The vectors from the `first` on, in place. Returns the square of what there was."""
-        overlaps = project_out(force, self._forces[first:], self.vectors[first:])
+        overlaps = self.vectors[first:] @ force
+        force -= overlaps @ self._forces[first:]
         x -= overlaps @ self.vectors[first:]
         return float(overlaps @ overlaps)
 
@@ -107,7 +108,7 @@ class Orthonormal:
         """Adds a vector, and returns its coordinates."""
         coordinates = self.coordinates(x)
         rest = x - coordinates @ self.vectors
-        project_out(rest, self.vectors, self._forces)
+        rest -= (self._forces @ rest) @ self.vectors
         force = self._energy.product(rest)
         left = rest @ force
         if self.size < len(x) and left > EPS**2 * self.size * (coordinates @ coordinates):

@@ -16,13 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bromwich import _core
 from bromwich._arguments import EPS, Array
 from bromwich.guarantee.projection import CLEAR_LEFTOVER
 from bromwich.linalg.arnoldi import stable_norm
 from bromwich.linalg.shifts import Tally
 from bromwich.loads.data import ratio_of
-from bromwich.parallel import batches
-from bromwich.reduction.basis import Basis, add_mixtures
+from bromwich.parallel import allowed_threads, batches
+from bromwich.reduction.basis import Basis
 from bromwich.reduction.structures.energy import Energy
 from bromwich.reduction.structures.orthonormal import Orthonormal
 
@@ -230,11 +231,11 @@ class Space:
                 self.steps += 1
         if self.steps == first:
             return 0
-        new, vectors = slice(first, self.steps), np.zeros((self.steps - first, self.energy.model.n))
+        new = slice(first, self.steps)
         # While all that W holds has a sequence, a new vector is made of its latest few.
         mixtures = self._basis[new, : self.size]
         start = np.argmax(np.abs(mixtures).max(axis=0) > _NO_SHARE)
-        add_mixtures(vectors, mixtures[:, start:], self.span.vectors[start:])
+        vectors = _core.mixed(mixtures[:, start:], self.span.vectors[start:], allowed_threads())
         for j, term in enumerate(self.energy.terms):
             images = self._image(j, np.array([term.matrix @ v for v in vectors]))
             self._images[j, new, : self.size] = images
