@@ -82,28 +82,36 @@ template <Size kQuads>
 constexpr Size kRun = 3072, kRead = 3, kMixed = 12, kEntriesPerThread = 500000;
 
 // sums[r][k] = rows[r] . vectors[k]
-BROMWICH_VECTORIZED void dot_tile(const double* const* rows, const double* const* vectors,
-                                  Size length, double (*sums)[kRead]) {
-  Quad parts[kTogether][kRead] = {};
+template <Size kRows>
+[[gnu::always_inline]] inline void dot_rows(const double* const* rows, const double* const* vectors,
+                                            Size length, double (*sums)[kRead]) {
+  Quad parts[kRows][kRead] = {};
   Size i = 0;
   for (; i + 4 <= length; i += 4) {
-    for (Size r = 0; r < kTogether; ++r) {
+    for (Size r = 0; r < kRows; ++r) {
       const Quad entries = *reinterpret_cast<const Quad*>(rows[r] + i);
       for (Size k = 0; k < kRead; ++k) {
         parts[r][k] += entries * *reinterpret_cast<const Quad*>(vectors[k] + i);
       }
     }
   }
-  for (Size r = 0; r < kTogether; ++r) {
+  for (Size r = 0; r < kRows; ++r) {
     for (Size k = 0; k < kRead; ++k) {
       sums[r][k] = (parts[r][k][0] + parts[r][k][2]) + (parts[r][k][1] + parts[r][k][3]);
     }
   }
   for (; i < length; ++i) {
-    for (Size r = 0; r < kTogether; ++r) {
+    for (Size r = 0; r < kRows; ++r) {
       for (Size k = 0; k < kRead; ++k) sums[r][k] += rows[r][i] * vectors[k][i];
     }
   }
+}
+
+BROMWICH_VECTORIZED void dot_tile(const double* const* rows, Size height,
+                                  const double* const* vectors, Size length,
+                                  double (*sums)[kRead]) {
+  if (height <= 2) return dot_rows<2>(rows, vectors, length, sums);
+  dot_rows<kTogether>(rows, vectors, length, sums);
 }
 
 int threads_for(const Pass& pass) {
@@ -125,7 +133,7 @@ void Pass::read(Rows<const double> rows, Rows<const double> basis, Rows<double> 
           for (Size r = 0; r < kTogether; ++r) left[r] = rows[std::min(top + r, height - 1)] + i;
           for (Size k = 0; k < kRead; ++k) right[k] = basis[std::min(first + k, end - 1)] + i;
           double sums[kTogether][kRead];
-          dot_tile(left, right, std::min(kRun, length - i), sums);
+          dot_tile(left, height - top, right, std::min(kRun, length - i), sums);
           for (Size r = 0; r < std::min(kTogether, height - top); ++r) {
             for (Size k = 0; k < std::min(kRead, end - first); ++k) {
               overlaps[top + r][first + k] += sums[r][k];
@@ -141,6 +149,11 @@ void Pass::mix(Rows<const double> weights, Rows<const double> basis, Rows<double
   const int threads = threads_for(*this);
   run_threads(threads, [&](int thread) {
     for (Size i = thread * kRun; i < length; i += threads * kRun) {
+      if (height == 1) {
+        add_combination(weights.data, 1, basis.data + i, basis.stride, count, rows.data + i,
+                        std::min(kRun, length - i));
+        continue;
+      }
       for (Size first = 0; first < count; first += kMixed) {
         add_product({weights.data + first, weights.stride}, {basis[first] + i, basis.stride},
                     {rows.data + i, rows.stride}, height, std::min(kMixed, count - first),

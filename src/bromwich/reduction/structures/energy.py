@@ -101,7 +101,7 @@ class Energy:
     def solve_rows(self, forces: Array) -> Array:
         """The same for each row, with one pass over the factor."""
         if len(forces) < 2:
-            return np.array([*map(self.solve, forces)])
+            return self.solve(forces[0])[None] if len(forces) else forces
         columns = np.ascontiguousarray(forces.T)
         return self._factorization.native.solve_block(columns, allowed_threads()).T.copy()
 
