@@ -78,7 +78,8 @@ def test_coercivity_bounds_the_inverse(kind, shift):
 
 @pytest.mark.parametrize("kind", DAMPINGS)
 @pytest.mark.parametrize("port", [0, 1, 2], ids=["wished for", "outside", "nearly inside"])
-def test_the_residual_is_that_of_the_large_model(kind, port):
+def test_the_residual_is_that_of_the_large_model(kind, port, monkeypatch):
+    monkeypatch.setattr("bromwich.reduction.structures.space._COMPLETABLE", 0)
     energy, L, Z = model(kind)
     space, point = Space(energy, 1e-14, Tally()), np.eye(len(L))[17]
     rough = np.random.default_rng(0).standard_normal(len(L))

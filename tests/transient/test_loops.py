@@ -21,6 +21,18 @@ def test_a_seeded_loop(seed):
     assert verdict == "right", detail
 
 
+@pytest.mark.parametrize("seed", range(24, 36))
+def test_a_seeded_loop_whose_span_leaves_forces_out_as_a_large_one_does(seed, monkeypatch):
+    monkeypatch.setattr("bromwich.reduction.structures.space._COMPLETABLE", 0)
+    verdict, detail = judge(draw(seed), "projection")
+    assert verdict == "right", detail
+
+
+def test_a_small_basis_is_completed_by_a_mode_that_no_load_reaches():
+    verdict, detail = judge(draw(172), "projection")
+    assert verdict == "right", detail
+
+
 def string(n):
     """K of unit masses between two walls, its angular frequencies, and its modes as columns."""
     K = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n), format="csc") * n * n

@@ -56,9 +56,8 @@ class Orthonormal:
 
     def absorb(self, forces: Array) -> Array:
         """Adds ``S^{-1} force`` for each row, and returns their coordinates ``W force``."""
-        known = [self._add(block) for block in batches(forces, _WIDEST)]
+        first, known = self.size, [self._add(block) for block in batches(forces, _WIDEST)]
         # All are inner products, so that a projected matrix does not inherit the solves' errors.
-        first = known[0].shape[1]
         older = np.concatenate([each[:, :first] for each in known])
         return np.concatenate([older, forces @ self.vectors[first:].T], axis=1)
 

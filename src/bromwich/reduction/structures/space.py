@@ -31,6 +31,9 @@ from bromwich.reduction.structures.orthonormal import Orthonormal
 _REFINED = 0.1  # of the goal: the error above which a solve is refined
 _NEW_DIRECTION = 1e-7  # a direction with less than this outside the basis is dropped
 _UNREACHED, _TOGETHER, _SOLVED = 0.3, 3, 16
+# A basis for so many unknowns may have to become complete, which rids its bound of rounding. Then W
+# holds all forces, since only through the random ones does it come to modes that no load reaches.
+_COMPLETABLE = 1000
 _NO_SHARE = EPS**1.5  # of a vector of W in one of the basis, which is far below its rounding
 
 
@@ -167,6 +170,8 @@ class Space:
 
     def _hold(self, ports: Sequence[int]) -> None:
         """Together, their solutions cost about as much as one."""
+        if self.energy.model.n <= _COMPLETABLE:
+            ports = range(len(self.forces))
         if new := [port for port in dict.fromkeys(ports) if port not in self._held]:
             self._absorb(self.forces[new])
             self._held.update(new)
@@ -199,7 +204,8 @@ class Space:
             self._take(directions)
 
     def _beyond_basis(self, direction: Array) -> Array:
-        rest, basis = np.concatenate([direction, np.zeros(self.size - len(direction))]), self.basis
+        rest, basis = np.zeros(self.size), self.basis
+        rest[: len(direction)] = direction
         for _ in range(2):
             rest -= (basis @ rest) @ basis
         return rest
