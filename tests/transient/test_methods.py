@@ -128,3 +128,8 @@ def test_threads_share_a_solver_whatever_the_loads(system, method):
         for u, solution in zip(loads, pool.map(lambda u: solver.solve(t, u=u), loads), strict=True):
             y = np.einsum("j,ijk->ik", u, exact)
             assert (np.abs(solution.y - y).max(1) <= 2e-5 * np.abs(y).max(1) + 1e-13).all()
+
+
+def test_a_long_held_chain_goes_straight_to_its_short_contours():
+    solution = bw.solve(bw.gallery.chain(12_000), 10.0, u=1, atol=0)
+    assert solution.stats.methods == ("shared",) and not solution.stats.seconds.get("projection")

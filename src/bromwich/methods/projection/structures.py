@@ -29,12 +29,12 @@ from bromwich.methods.projection.instants import Instants
 from bromwich.methods.projection.lifting import Lifting
 from bromwich.methods.projection.multipliers import judges_rates, loop_for, without_multipliers
 from bromwich.models.facts import Fact
-from bromwich.models.forms import has_pencil, stated_outputs
+from bromwich.models.forms import has_pencil, stated_outputs, structure_of
 from bromwich.models.structure import NOT_SEMIDEFINITE
 from bromwich.models.system import System
 from bromwich.progress import phase
 from bromwich.recognition.loop import loop_of
-from bromwich.recognition.structure import band_frequency, symmetric_structure
+from bromwich.recognition.structure import band_frequency, second_order_form, symmetric_structure
 from bromwich.reduction.growth import grow
 from bromwich.reduction.structures.bound import Bound, error_bound
 from bromwich.reduction.structures.closed import Closed, Key
@@ -76,9 +76,13 @@ def cost(job: Job, least: float) -> float:
     problem, last = job.problem, job.times[-1]
     if problem.workspace.is_projected or not last or not job.loads:
         return np.inf
-    system, on_outputs = without_multipliers(problem.system), problem.tolerance.on_outputs
-    if symmetric_structure(system) is not None:
-        few = _FEW_RADIANS if on_outputs else _FEW_RADIANS_ON_STATES
+    on_outputs = problem.tolerance.on_outputs
+    few = _FEW_RADIANS if on_outputs else _FEW_RADIANS_ON_STATES
+    # Constraints only narrow the band, and eliminating them can take as long as short contours.
+    held = None if structure_of(problem.system) else second_order_form(problem.system)
+    if held and held.constraints is not None and band_frequency(held.M, held.K) * last <= few:
+        return np.inf
+    if symmetric_structure(system := without_multipliers(problem.system)) is not None:
         return 0.0 if _radians(job) > few or problem.gauge.n > _CHEAP_STRUCTURE else np.inf
     # Contours win on a first-order model, unless it carries waves.
     if problem.gauge.n <= LARGEST_DENSE or not on_outputs or pencil_of(system).is_hermitian:
