@@ -1,4 +1,4 @@
-"""Seeded systems with memory, against the method of steps and Mittag-Leffler functions.
+"""Seeded systems with memory, against the method of steps and other independent solutions.
 
 ``python tests/memory_cases.py FIRST STOP [KIND ...]`` counts the right, refused and wrong.
 """
@@ -14,6 +14,7 @@ from unittest import mock
 
 import numpy as np
 import scipy.linalg as la
+import structure_cases as structures
 
 import bromwich as bw
 
@@ -183,7 +184,29 @@ def projected(rng):
     )
 
 
-KINDS = {kind.__name__: kind for kind in (delayed, echoes, fractional, projected)}
+def ringing(rng):
+    """A damped beam behind a delay, with light undamped parts on it, at one time or a few. Their
+    ringing holds next to no energy, and is about as faint as the tolerance."""
+    M, K = structures.beam(rng, False)
+    n, parts = len(M), int(rng.choice([1, 1, 3, 10]))
+    D = np.pad(10 ** rng.uniform(-2.5, -0.5) * K + rng.uniform(0, 1) * M, (0, parts))
+    for _ in range(parts):
+        M, K = structures.with_resonator(rng, M, K)
+    f = np.eye(n + parts)[rng.integers(n)] if rng.random() < 0.6 else M.sum(axis=1)
+    t = np.linspace(0, 10 ** rng.uniform(0.3, 1.3), structures.STEPS + 1)
+    load = rng.choice(["step", "pulse", "record", "sine", "impulse"])
+    u, generator, starts = structures.history(rng, load, t)
+    J = np.block([[0 * M, np.eye(len(M))], [-la.solve(M, np.c_[K, D])]])
+    b = np.r_[0 * f, la.solve(M, f)]
+    x = structures.march(J, b, b * (load == "impulse"), t[1], generator, starts)
+    read = np.eye(len(M))[np.r_[n : n + rng.integers(1, parts + 1), : rng.choice([0, 0, 8])]]
+    system = bw.System.second_order(M, D, K, f, read) * bw.delay(0.25)
+    chosen = np.sort(rng.choice(np.arange(5, len(t)), rng.choice([1, 1, 3, 20]), replace=False))
+    rtol = 10 ** -rng.uniform(2, 5)
+    return Case(system, t[chosen] + 0.25, {"u": u}, x[:, chosen], np.c_[read, 0 * read], rtol)
+
+
+KINDS = {kind.__name__: kind for kind in (delayed, echoes, fractional, projected, ringing)}
 
 
 def excess(kind, seed):

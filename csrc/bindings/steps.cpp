@@ -85,11 +85,12 @@ using HeldSignal = std::pair<std::vector<std::tuple<Complex, Complex, int, doubl
 
 // The arguments are grouped as the structures of march.hpp are.
 template <class T>
-py::tuple march(Exact<T> coordinates, Exact<double> doubts, In<double> times, py::tuple rule,
-                py::tuple op, std::vector<HeldSignal> signals,
+py::tuple march(Exact<T> coordinates, Exact<double> doubts, Exact<double> losses, In<double> times,
+                py::tuple rule, py::tuple op, std::vector<HeldSignal> signals,
                 std::tuple<std::vector<int>, In<T>, In<T>, int> watched,
                 std::tuple<double, double, double, double, double, double, Size> control,
-                py::object factorize, py::object checkpoint) {
+                std::vector<std::pair<double, double>> ringing, py::object factorize,
+                py::object checkpoint) {
   const auto& [orders, readings, offset, measure] = watched;
   const steps::Rule<T> polynomials(vector_of<double>(rule[0]), vector_of<double>(rule[1]),
                                    vector_of<Complex>(rule[2]), dense_of<Complex>(rule[3]),
@@ -112,7 +113,7 @@ py::tuple march(Exact<T> coordinates, Exact<double> doubts, In<double> times, py
               static_cast<Size>(signals.size()) == model.op.width - model.op.size,
           "the shapes do not fit together");
   const Size judged = model.measure == steps::Measure::kStates ? 1 : offset.size();
-  require(doubts.size() == times.size() * judged, "bad doubts");
+  require(doubts.size() == times.size() * judged && losses.size() == doubts.size(), "bad doubts");
   for (const auto& [modes, records] : signals) {
     steps::Signal& signal = model.signals.emplace_back();
     for (const auto& [weight, rate, power, delay] : modes)
@@ -122,6 +123,8 @@ py::tuple march(Exact<T> coordinates, Exact<double> doubts, In<double> times, py
     }
   }
   const auto [horizon, level, peak_share, longest, fastest, reach, most_trials] = control;
+  std::vector<steps::Root> roots;
+  for (const auto& [frequency, decay] : ringing) roots.push_back({frequency, decay});
   const steps::Host host = host_of(factorize, checkpoint, model.op.size);
   const std::vector<double> wanted = vector_of<double>(times);
   std::vector<double> norms(wanted.size());
@@ -130,8 +133,9 @@ py::tuple march(Exact<T> coordinates, Exact<double> doubts, In<double> times, py
   {
     const Unlocked unlocked;
     run = steps::march(model, polynomials,
-                       {horizon, level, peak_share, longest, fastest, reach, most_trials}, host,
-                       wanted, rows, norms.data(), {doubts.mutable_data(), judged});
+                       {horizon, level, peak_share, longest, fastest, reach, most_trials, roots},
+                       host, wanted, rows, norms.data(), {doubts.mutable_data(), judged},
+                       {losses.mutable_data(), judged});
   }
   return py::make_tuple(static_cast<int>(run.ending), run.time, run.trials,
                         Exact<double>(times.size(), norms.data()));
@@ -151,9 +155,9 @@ Exact<double> row_scales(In<double> sizes) {
 
 template <class T>
 void bind_steps_for(py::module_& module) {
-  module.def("march", &march<T>, "coordinates"_a.noconvert(), "doubts"_a.noconvert(), "times"_a,
-             "rule"_a, "operator"_a, "signals"_a, "watched"_a, "control"_a, "factorize"_a,
-             "checkpoint"_a);
+  module.def("march", &march<T>, "coordinates"_a.noconvert(), "doubts"_a.noconvert(),
+             "losses"_a.noconvert(), "times"_a, "rule"_a, "operator"_a, "signals"_a, "watched"_a,
+             "control"_a, "ringing"_a, "factorize"_a, "checkpoint"_a);
 }
 
 }  // namespace

@@ -69,7 +69,8 @@ class March {
         measure_(common_measure()),
         ladder_(measure_ ? Ticks{measure_, 0} : shortest_delay(), end_),
         peaks_(watch_.channels()),
-        before_(watch_.coordinates()) {
+        before_(watch_.coordinates()),
+        lost_(control.ringing, rule.size, watch_.judged()) {
     for (const double time : times) wanted_.push_back(clock_.ticks(time));
     // Sparse factorizations serve only while the steps share the modes of the rule, or nearly.
     has_limit_ = host.factorize && !delays_.empty() && !stage_.has_few_ports();
@@ -88,7 +89,7 @@ class March {
   // If the run broke off because its steps were held too long, the length to start again with.
   std::optional<double> lower_floor() const { return lower_floor_; }
 
-  Run run(Rows<T> coordinates, double* norms, Rows<double> doubts) {
+  Run run(Rows<T> coordinates, double* norms, Rows<double> doubts, Rows<double> losses) {
     for (int calm = 0; t_ < wanted_.back() + slack_;) {
       const auto following = std::upper_bound(inputs_.breaks().begin(), inputs_.breaks().end(), t_);
       const auto echoes = [&](const Delay& delay) {
@@ -98,6 +99,8 @@ class March {
       const Ticks near = Ticks::of(kSameTime * t_.count());
       const Size first_on = row_from(t_ - near), last_on = row_from(t_ + near + Ticks{0, 1});
       is_on_time_ = is_kink_ && last_on > first_on;
+      for (Size row = first_on; row < last_on && is_on_time_; ++row)
+        lost_.at(clock_.time(t_), losses[row]);
       if (is_on_time_ && first_on < row_on_kink_) {  // kinks that only rounding tells apart are one
         std::copy_n(coordinates[first_on], before_.size(), before_.begin());
       }
@@ -119,6 +122,7 @@ class March {
         ending_ = Ending::kTooSteep;
         break;
       }
+      store_losses(losses);
       store_step(coordinates, norms);
       stage_.advance();
       inputs_.advance();
@@ -364,7 +368,7 @@ class March {
       allowed_[c] = control_.level * reference + 1e-300;
       largest = std::max(largest, reference);
     }
-    if (is_on_time_) aimed_ = allowed_;
+    aimed_ = allowed_;
     return largest;
   }
 
@@ -453,6 +457,14 @@ class March {
     return is_doubted;
   }
 
+  // Of a tail, what is beyond the level is rounding.
+  void store_losses(Rows<double> losses) {
+    for (Size c = 0; c < watch_.judged(); ++c) errors_[c] = std::min(errors_[c], aimed_[c]);
+    lost_.add_step(clock_.time(t_), clock_.time(length_), is_kink_, errors_);
+    for (Size row = row_; row < row_ + static_cast<Size>(places_.size()); ++row)
+      lost_.at(clock_.time(wanted_[row]), losses[row]);
+  }
+
   void store_step(Rows<T> coordinates, double* norms) {
     const Size count = static_cast<Size>(places_.size());
     for (Size r = 0; r < watch_.coordinates(); ++r) {
@@ -497,6 +509,7 @@ class March {
   std::optional<double> lower_floor_;
   std::vector<double> peaks_, ahead_;
   std::vector<T> before_;
+  LostRinging lost_;
   std::chrono::steady_clock::time_point next_checkpoint_;
 
   // The step on trial.
@@ -512,21 +525,22 @@ class March {
 
 template <class T>
 Run march(const Model<T>& model, const Rule<T>& rule, const Control& control, const Host& host,
-          const std::vector<double>& times, Rows<T> coordinates, double* norms,
-          Rows<double> doubts) {
+          const std::vector<double>& times, Rows<T> coordinates, double* norms, Rows<double> doubts,
+          Rows<double> losses) {
   const Size rows = static_cast<Size>(times.size());
   for (double floor = kInfinity;;) {
     March<T> march(model, rule, control, host, times, floor);
-    const Run run = march.run(coordinates, norms, doubts);
+    const Run run = march.run(coordinates, norms, doubts, losses);
     if (!march.lower_floor()) return run;
     floor = *march.lower_floor();
     std::fill_n(norms, rows, 0), std::fill(doubts[0], doubts[rows], 0);
+    std::fill(losses[0], losses[rows], 0);
   }
 }
 
 template Run march(const Model<double>&, const Rule<double>&, const Control&, const Host&,
-                   const std::vector<double>&, Rows<double>, double*, Rows<double>);
+                   const std::vector<double>&, Rows<double>, double*, Rows<double>, Rows<double>);
 template Run march(const Model<Complex>&, const Rule<Complex>&, const Control&, const Host&,
-                   const std::vector<double>&, Rows<Complex>, double*, Rows<double>);
+                   const std::vector<double>&, Rows<Complex>, double*, Rows<double>, Rows<double>);
 
 }  // namespace bromwich::steps

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "model.hpp"
+#include "ringing.hpp"
 
 namespace bromwich::steps {
 
@@ -34,6 +35,7 @@ struct Control {
   double fastest;     // no root is beyond this
   double reach;       // beyond this, rounding makes the operator singular
   Size most_trials;
+  std::vector<Root> ringing;
 };
 
 enum class Ending { kDone, kOverflow, kTooSteep, kOutOfTrials };
@@ -46,10 +48,10 @@ struct Run {
 
 // Fills a row of `coordinates` for each of the sorted times, and the largest watched norm since the
 // time before. On a kink, a row of `doubts` gets any error of the watched sizes that is beyond the
-// level and that another run would share.
+// level and that another run would share. A row of `losses` gets the ringing that is gone.
 template <class T>
 Run march(const Model<T>& model, const Rule<T>& rule, const Control& control, const Host& host,
-          const std::vector<double>& times, Rows<T> coordinates, double* norms,
-          Rows<double> doubts);
+          const std::vector<double>& times, Rows<T> coordinates, double* norms, Rows<double> doubts,
+          Rows<double> losses);
 
 }  // namespace bromwich::steps

@@ -181,12 +181,14 @@ def row_scales(sizes: _Array) -> _Array: ...
 def march(
     coordinates: _Array,
     doubts: _Array,
+    losses: _Array,
     times: _Array,
     rule: tuple[_Array, ...],
     operator: tuple[Any, ...],
     signals: list[Any],
     watched: tuple[list[int], _Array, _Array, int],
     control: tuple[float, float, float, float, float, float, int],
+    ringing: list[tuple[float, float]],
     factorize: Callable[[_Array], Callable[[_Array], _Array]] | None,
     checkpoint: Callable[[], None],
 ) -> tuple[int, float, int, _Array]: ...

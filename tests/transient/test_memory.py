@@ -14,6 +14,7 @@ import bromwich as bw
 from bromwich.linalg.memory import operator_of
 from bromwich.linalg.shifts import Tally
 from bromwich.methods.steps.runs import Runs
+from bromwich.models.forms import without_memory
 from bromwich.reduction.memory.projection import Block
 
 LAG, ONE = bw.System([[-1]], [1], [1]), np.ones((1, 1))
@@ -39,6 +40,7 @@ def assert_near(y, exact, rtol=2e-8):
         ("echoes", range(4)),
         ("fractional", range(4)),
         ("projected", [0, 1, 2, 22]),
+        ("ringing", range(8)),
     ],
 )
 def test_seeded_cases(kind, seeds):
@@ -253,6 +255,64 @@ def test_a_faint_unstable_root_is_not_damped():
     system = bw.System(A, [1, 1e-14, 0], [1, 1, 0], memory=[(bw.delay(9), np.diag([1, 0, 0]))])
     exact = 1 - np.exp(-T[:-4]) + 1e-14 * (np.expm1((8 + 900j) * T[:-4]) / (8 + 900j)).real
     assert_near(bw.solve(system, T[:-4], u=1, error_on="outputs", rtol=1e-6).y, exact, 2e-6)
+
+
+def beside_faint_ringing(omega, b):
+    """The delay lies beyond all times."""
+    A, late = [[-1, 0, 0], [0, 0, omega], [0, -omega, 0]], [(bw.delay(99), np.diag([1, 0, 0]))]
+    return bw.System(A, b, [1, 1, 0], memory=late)
+
+
+@pytest.mark.parametrize(("omega", "size"), [(30, 1e-6), (300, 1e-7), (3000, 1e-5)])
+def test_faint_ringing_outlasts_the_rest(omega, size):
+    system = beside_faint_ringing(omega, [1, size, 0])
+    x = bw.solve(system, [3, 9], u=bw.signals.impulse(), rtol=1e-4).x[:, 1]
+    assert_near(
+        x, np.array([np.exp(-9), size * np.cos(9 * omega), -size * np.sin(9 * omega)]), 2e-4
+    )
+
+
+def test_faint_ringing_adds_up_over_the_edges_of_a_clock():
+    omega, k, t = 1010 * np.pi, np.arange(401), np.linspace(0, 40, 57)
+    edges = np.repeat(k / 10, 2)[1:] - np.tile([1e-6, 0], len(k))[1:]
+    options = {
+        "u": bw.signals.sampled(edges, np.repeat((-1.0) ** k, 2)[:-1]),
+        "error_on": "outputs",
+    }
+    system = beside_faint_ringing(omega, [10, 1e-6 * omega, 0])
+    exact = bw.solve(without_memory(system), t, method="dense", **options).y
+    assert_near(bw.solve(system, t, rtol=1e-4, **options).y, exact, 2e-4)
+
+
+@pytest.mark.parametrize("mass", [1e-6, 1e-10])
+@pytest.mark.parametrize("error_on", ["states", "outputs"])
+def test_a_light_part_rings_on_a_damped_body(mass, error_on):
+    n, t = 500, np.array([1.5, 4])
+    K = np.pad(-line(n).toarray(), (0, 1))
+    M, D, f, c = np.diag(np.r_[np.ones(n), mass]), K / 10, np.r_[np.ones(n), 0], np.eye(n + 1)[-1]
+    K[np.ix_([200, n], [200, n])] += mass * 60**2 * np.array([[1, -1], [-1, 1]])
+    plant = bw.System.second_order(*map(sp.csc_array, (M, D, K)), f, c)
+    # So light a part follows the body, and does not move it.
+    k = np.arange(1, n + 1, 2)
+    shapes = np.sin(np.pi * np.outer(np.arange(1, n + 1), k) / (n + 1)) * np.sqrt(2 / (n + 1))
+    squares, y = (2 * (n + 1) * np.sin(np.pi * k / (2 * n + 2))) ** 2, 0
+    for square, load, seen in zip(squares[:60], shapes.sum(axis=0), shapes[200], strict=False):
+        roots = np.r_[np.roots([1, square / 10, square]), 60j, -60j, 0]
+        gaps = (roots[:, None] - roots + np.eye(5)).prod(axis=1)
+        y = y + 60**2 * load * seen * (np.exp(np.outer(t - 1, roots)) @ (1 / gaps)).real
+    solution = bw.solve(plant * bw.delay(1), t, u=1, rtol=1e-6, error_on=error_on)
+    assert solution.stats.methods == ("projection", "steps")
+    assert_near(solution.y, y, 2e-6 if error_on == "outputs" else 4e-5)
+
+
+def test_two_bases_cannot_agree_by_chance_at_one_time():
+    rng, k = np.random.default_rng(411), np.arange(1.0, 501)
+    b, c = np.cos(k * rng.uniform(0, 3)), np.cos(k * rng.uniform(0, 3))
+    t, rtol = rng.uniform(1, 6), 10 ** -rng.uniform(2, 4.5)
+    omega = k**2 * (1 + 0.1 * rng.random(len(k)))
+    model = bw.System.second_order(sp.eye_array(len(k)), None, sp.diags_array(omega**2), b, c)
+    y = bw.solve(model, [t], u=1, rtol=rtol, error_on="outputs", method="steps").y
+    assert_near(y, (b * c * (1 - np.cos(omega * t)) / omega**2).sum(), 2 * rtol)
 
 
 @pytest.mark.parametrize(("n", "sensed"), [(500, -1e4), (500, 1), (100, -1e4)])

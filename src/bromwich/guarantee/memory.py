@@ -5,6 +5,9 @@
 TWIN_LEVELS, RUN_SAFETY = 10.0, 2.0
 # A basis is compared with one that lacks a third of it, and is charged with their distance.
 BASIS_GROWTH, BASIS_SAFETY = 1.5, 2.0
+# The two are also compared so much earlier, in shares of the lag and of the time. If one time in
+# thirty hides their distance by chance, all four do so about once in a million.
+NEARBY_SHARES = 0.0707, 0.1732, 0.2828
 # Roots that grow by less than exp of this by the last time need not be found.
 HARMLESS_GROWTH = 2.1
 # A step of degree p follows exp(z t) to (e |z| h / 4p)^2p, so to 1e-9 or better if |z| h < p / 2.
@@ -17,6 +20,12 @@ SETTLED_SLOPE = 0.01
 # Between two points of a path, the logarithmic derivative may bend the logarithm by so much. A root
 # between them bends it by at least 4.
 MOST_BEND = 0.7
+# Those points are then so close that the phase turns, between two of them, at this share or more of
+# its rate right beside a root.
+PHASE_PEAK = 0.8
+# A root with a larger damping ratio falls by e within a step that would damp it. The others are
+# counted in bands of frequency with this ratio.
+RINGING_RATIO, RINGING_BAND = 0.25, 1.5
 # The gain of a projection's error round a loop has to stay below 1. It is sampled where the small
 # loop's determinant is resolved, and may be about twice as large between those points.
 SMALL_GAIN = 0.3

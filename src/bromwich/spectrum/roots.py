@@ -7,6 +7,7 @@ import heapq
 from bisect import bisect_left
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from bromwich.errors import AccuracyError, InputError, SingularPencilError
 from bromwich.guarantee.memory import (
     JITTER,
     MOST_BEND,
+    PHASE_PEAK,
+    RINGING_BAND,
+    RINGING_RATIO,
     SETTLED_SLOPE,
     SURE_DETERMINANT,
     TURNING_GAIN,
@@ -39,6 +43,9 @@ _OVERLAP, _ON_AXIS = 0.0123, 1e-9  # angles: by which boxes pass the real axis, 
 # These only tune speed and memory, and limit the work.
 _CHUNK_ENTRIES, _MOST_POINTS, _MOST_BOXES = 2_000_000, 4000, 3000
 _FEW_RADIANS, _WIDE_BOX, _COUNTED_SIZE, _TURNING_WORK = 100.0, 40.0, 15.0, 1e8
+_ROUGH_WORK = 1e8
+
+Ringing = list[tuple[float, float]]  # frequencies, each with the least rate of decay near it
 
 
 def weights_at(T: Operator, w: Array, delayed: complex | None = None) -> Array:
@@ -138,8 +145,24 @@ def _logs(T: Operator, w: Array) -> Array:
     return np.hstack([*map(of, batches(w, 1 + _CHUNK_ENTRIES // transposes.shape[1]))])
 
 
-def _traced(T: Operator, path: Callable[[Array], Array], s: Array) -> tuple[Array, Array]:
-    """Points of a path, refined from these parameters, and the changes of log det T between."""
+class Trace(NamedTuple):
+    """Points of a path, and the changes of log det T between them; NaN where those are unknown."""
+
+    w: Array
+    changes: Array
+
+    def turns(self) -> float:
+        if len(unknown := np.flatnonzero(np.isnan(self.changes))):
+            raise AccuracyError(
+                f"the roots of det T(z) near z = {np.exp(self.w[unknown[0]]):.3g} cannot be "
+                "counted: they are too many, or rounding hides them"
+            )
+        return float(self.changes.imag.sum() / (2 * np.pi))
+
+
+def _traced(T: Operator, path: Callable[[Array], Array], s: Array, most: float = 0) -> Trace:
+    """Refined from these parameters, to at `most` so many points."""
+    most = most or _MOST_POINTS * (10 if len(T.matrices[0]) < 30 else 1)
     values, taus = _logs(T, path(s)), delays_in(T)
     while True:
         (logs, slopes), steps = values, np.diff(w := path(s))
@@ -151,21 +174,16 @@ def _traced(T: Operator, path: Callable[[Array], Array], s: Array) -> tuple[Arra
         for tau in taus:
             is_felt = tau * np.minimum(z.real[1:], z.real[:-1]) < -np.log(EPS)
             is_coarse |= is_felt & (tau * np.abs(np.diff(z)) > 2)
-        if not len(coarse := np.flatnonzero(is_coarse)):
-            return w, expected + misfits
-        most = _MOST_POINTS * (10 if len(T.matrices[0]) < 30 else 1)
-        if len(s) + len(coarse) > most or np.abs(steps[coarse]).min() < 1e-13:
-            raise AccuracyError(
-                f"the roots of det T(z) near z = {np.exp(w[coarse[0]]):.3g} cannot be counted: "
-                "they are too many, or rounding hides them"
-            )
+        coarse = np.flatnonzero(is_coarse)
+        if not 0 < len(coarse) <= most - len(s) or np.abs(steps[coarse]).min() < 1e-13:
+            return Trace(w, np.where(is_coarse, np.nan, expected + misfits))
         middles = (s[coarse] + s[coarse + 1]) / 2
         values = np.insert(values, coarse + 1, _logs(T, path(middles)), axis=1)
         s = np.insert(s, coarse + 1, middles)
 
 
-def _enclosed(T: Operator, sigma: float, radius: float) -> tuple[int, Array]:
-    """The roots in the right half of a disc round sigma, and the points that have shown them."""
+def _half_disc(T: Operator, sigma: float, radius: float, most: float = 0) -> Trace:
+    """Round the right half of a disc about sigma; for a real T, round the upper part of that."""
     height = np.arcsinh(radius / sigma)
 
     def path(s: Array) -> Array:
@@ -174,8 +192,31 @@ def _enclosed(T: Operator, sigma: float, radius: float) -> tuple[int, Array]:
 
     half = np.r_[0:1:0.25, np.linspace(1, 2, 4 + int(min(2 * height, 30)))]
     is_real = not any(np.any(np.imag(X)) for X in (*T.matrices, *T.weights(sigma)))
-    w, changes = _traced(T, path, half if is_real else np.r_[-half[:0:-1], half])
-    return round(changes.imag.sum() / (np.pi if is_real else 2 * np.pi)), w
+    return _traced(T, path, half if is_real else np.r_[-half[:0:-1], half], most)
+
+
+def _count(half_disc: Trace) -> int:
+    return round(half_disc.turns() * (1 if half_disc.w[0].imag else 2))
+
+
+def line_of(
+    T: Operator, sigma: float, both: tuple[Ladder, Ladder], is_rough: bool = False
+) -> Trace:
+    """Without the delays, round all roots right of sigma. A rough one limits its work."""
+    top = min(max(ladder.settled() for ladder in both) + 5, both[0].w[-1].real)
+    most = is_rough * np.clip(_ROUGH_WORK / len(T.matrices[0]) ** 3, 400, _MOST_POINTS)
+    return _half_disc(split_delays(T)[0], sigma, max(np.exp(top), 10 * sigma), most)
+
+
+def ringing_beside(line: Trace, sigma: float) -> Ringing:
+    """A root at a distance d turns the phase by 1 / d for each unit of height."""
+    z = np.exp(line.w)
+    distances = PHASE_PEAK * np.abs(np.diff(z) / line.changes.imag)
+    decays = np.where(np.isnan(line.changes), 0, np.maximum(distances - sigma, 0))
+    heights = np.sqrt(np.abs(z[1:].imag * z[:-1].imag))
+    rings = (decays < RINGING_RATIO * heights) & (np.maximum(z[1:].real, z[:-1].real) < heights / 2)
+    bands = np.round(np.log(heights[rings]) / np.log(RINGING_BAND))
+    return [(RINGING_BAND**band, decays[rings][bands == band].min()) for band in np.unique(bands)]
 
 
 def _loop_gains(T: Operator, w: Array, sigma: float) -> Array:
@@ -195,21 +236,19 @@ def _loop_gains(T: Operator, w: Array, sigma: float) -> Array:
     return np.hstack([*map(of, batches(w, 1 + _CHUNK_ENTRIES // T.matrices[0].size))])
 
 
-def unstable_radius(
-    T: Operator, sigma: float, both: tuple[Ladder, Ladder]
-) -> tuple[float, Array, Array]:
-    """One that holds all roots right of sigma, or 0 if there are none. Also points that resolve all
-    peaks beside that line without the delays, and the delays' loop gain at each."""
-    top = min(max(ladder.settled() for ladder in both) + 5, both[0].w[-1].real)
-    far, taus = max(np.exp(top), 10 * sigma), delays_in(T)
-    plain = split_delays(T)[0]
-    (count, w), radius = _enclosed(plain, sigma, far), 0.0
+def unstable_radius(T: Operator, sigma: float, line: Trace) -> tuple[float, Array]:
+    """One that holds all roots right of sigma, or 0 if there are none. Also the delays' loop gain
+    at each point of the line, which resolve all peaks beside it without the delays."""
+    plain, taus, w = split_delays(T)[0], delays_in(T), line.w
+    count, radius, far = _count(line), 0.0, np.abs(np.exp(w) - sigma).max()
     if count:
         radii = sigma * np.pi ** np.arange(1, np.log(far / sigma) / np.log(np.pi) + 1)
-        first = bisect_left(radii[:-1], True, key=lambda r: _enclosed(plain, sigma, r)[0] == count)
+        first = bisect_left(
+            radii[:-1], True, key=lambda r: _count(_half_disc(plain, sigma, r)) == count
+        )
         radius = float(radii[first])
     if not taus:
-        return radius, w, np.zeros(len(w))
+        return radius, np.zeros(len(w))
     gains = _loop_gains(T, w, sigma)
     # A neutral chain of roots may be unstable all the way up. Steps below the delay follow that.
     chain = gains[w.real >= np.log(far / 2)].max()
@@ -218,13 +257,17 @@ def unstable_radius(
     while count and radius < far and _loop_gains(T, np.log(radius) + arc, sigma).max() >= level:
         radius *= 2
     if chain >= 1:
-        return max(radius, 8 / min(taus)), w, gains
+        return max(radius, 8 / min(taus)), gains
     # The radius holds in any case. A count may spare the steps that it would take to follow it.
     is_cheaper = max(taus) * sigma * len(T.matrices[0]) < _COUNTED_SIZE
     with suppress(AccuracyError):
-        if is_cheaper and radius > _FEW_RADIANS * sigma and not _enclosed(T, sigma, radius)[0]:
+        if (
+            is_cheaper
+            and radius > _FEW_RADIANS * sigma
+            and not _count(_half_disc(T, sigma, radius))
+        ):
             radius = 0.0
-    return radius, w, gains
+    return radius, gains
 
 
 def resolving(T: Operator, sigma: float, w: Array, gains: Array) -> tuple[Array, Array]:
@@ -237,8 +280,8 @@ def resolving(T: Operator, sigma: float, w: Array, gains: Array) -> tuple[Array,
     heights = np.r_[heights, beyond.ravel()]
     radius, turns = 2 * np.exp(w.real[is_turning]).max(initial=0.0), np.empty(0)
     if radius and radius * max(delays_in(T)) * len(T.matrices[0]) ** 3 < _TURNING_WORK:
-        with suppress(AccuracyError):
-            turns = np.exp(_enclosed(T, sigma, radius)[1]).imag
+        whole = _half_disc(T, sigma, radius)
+        turns = turns if np.isnan(whole.changes).any() else np.exp(whole.w).imag
     if not len(turns):  # they are too many to follow
         margins[: len(w)][is_turning] = np.inf
     heights, margins = np.r_[heights, turns], np.r_[margins, np.ones(len(turns))]
@@ -294,8 +337,10 @@ def _distance(z: complex, low: float, high: float, first: float, last: float) ->
 def _roots_in(T: Operator, box: tuple[float, ...]) -> list[tuple[complex, float]] | None:
     """Their logarithms with their errors; None if there are several that differ."""
     corners = np.array(box)[[0, 1, 1, 0, 0]] + 1j * np.array(box)[[2, 2, 3, 3, 2]]
-    w, changes = _traced(T, lambda s: np.interp(s, np.arange(5), corners), np.linspace(0, 4, 17))
-    if not (count := round(changes.imag.sum() / (2 * np.pi))):
+    w, changes = trace = _traced(
+        T, lambda s: np.interp(s, np.arange(5), corners), np.linspace(0, 4, 17)
+    )
+    if not (count := round(trace.turns())):
         return []
     root, step = (w[1:] + w[:-1]) @ changes / (4j * np.pi * count), np.inf
     for _ in range(12):

@@ -24,6 +24,7 @@ from bromwich.methods.problem import Problem
 from bromwich.models.kernels import Delay, Power
 from bromwich.parallel import checkpoint
 from bromwich.signals.signal import Signal
+from bromwich.spectrum.roots import Ringing
 
 # The order of these is that of the enumerations in csrc/steps/.
 _PLAIN, _DELAY, _FRACTIONAL, _FILTER = range(4)
@@ -37,7 +38,8 @@ class Model(NamedTuple):
 
     The coordinates in the `basis` are x and its derivatives. Times the `readings` of each, plus the
     `offset`, they give those of the gauge. No root of T is beyond the `fastest`, and none beyond
-    the `unstable` radius grows. Beyond its `reach`, rounding may make T singular.
+    the `unstable` radius grows. Beyond its `reach`, rounding may make T singular. The
+    `ringing` roots are lightly damped.
     """
 
     T: Operator
@@ -49,6 +51,7 @@ class Model(NamedTuple):
     fastest: float
     reach: float
     unstable: float
+    ringing: Ringing
 
 
 def integrated(T: Operator, orders: Array) -> tuple[Operator, Array]:
@@ -84,9 +87,9 @@ def nodes_per_step(unknowns: int) -> float:
 
 def march(
     model: Model, problem: Problem, times: Array, horizon: float, size: int, level: float
-) -> tuple[Array, Array, Array]:
-    """By time: the derivatives of x that are read, what a blurred kink leaves in doubt of the
-    judged sizes, and the largest watched norm so far.
+) -> tuple[Array, Array, Array, Array]:
+    """By time: the derivatives of x that are read; of the judged sizes, what a blurred kink leaves
+    in doubt and how much ringing was damped; and the largest watched norm so far.
 
     Each step has `size` coefficients, and is off by `level` times the values that it is seen with.
     """
@@ -105,16 +108,18 @@ def march(
     watched = slice(gauge.sketch_width, None) if on_outputs else slice(gauge.sketch_width)
     readings = model.readings[..., watched].reshape(coordinates[0].size, -1).T
     measure = _FIELD if on_field else _OUTPUTS if on_outputs else _STATES
-    doubts = np.zeros((len(times), len(readings) if on_outputs else 1))
+    doubts, losses = np.zeros((2, len(times), len(readings) if on_outputs else 1))
     ending, time, trials, norms = _core.march(
         coordinates,
         doubts,
+        losses,
         times,
         _rule(size, gauge.is_real),
         _described(model.T, size),
         [*map(_parts_of, model.signals)],
         (model.orders.tolist(), readings, model.offset[watched], measure),
         (horizon, level, PEAK_SHARE, longest, model.fastest, model.reach, most),
+        model.ringing,
         factorize,
         checkpoint,
     )
@@ -130,7 +135,7 @@ def march(
             f"the steps need more than max_nodes = {problem.options.max_nodes:,}, at "
             f"{nodes_per_step(n):.2g} nodes each; raise that or rtol, or ask for earlier times"
         )
-    return coordinates, doubts, np.maximum.accumulate(norms)
+    return coordinates, doubts, losses, np.maximum.accumulate(norms)
 
 
 def _derivative(size: int) -> Array:

@@ -11,16 +11,12 @@ import numpy as np
 from bromwich._arguments import Array
 from bromwich.budget.sums import Sums
 from bromwich.errors import AccuracyError, InputError, SingularPencilError
-from bromwich.guarantee.memory import (
-    BASIS_GROWTH,
-    BASIS_SAFETY,
-)
-from bromwich.linalg.memory import (
-    square,
-)
+from bromwich.guarantee.memory import BASIS_GROWTH, BASIS_SAFETY
+from bromwich.linalg.memory import square
 from bromwich.loads.data import Drive
 from bromwich.methods.problem import Attempt, Job
 from bromwich.methods.steps.marching import Model
+from bromwich.methods.steps.nearby import Nearby, lags_since
 from bromwich.methods.steps.runs import Runs
 from bromwich.reduction.growth import Schedule, grow
 from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection, Shift
@@ -32,9 +28,11 @@ from bromwich.reduction.memory.stability import (
     unstable_shifts,
 )
 from bromwich.signals.approximation import with_records
-from bromwich.signals.signal import Signal, events_of
+from bromwich.signals.signal import Signal
 from bromwich.spectrum.roots import (
+    line_of,
     resolving,
+    ringing_beside,
     unstable_radius,
 )
 
@@ -67,14 +65,19 @@ def _attempt(job: Job, runs: Runs) -> Attempt:
     workspace, size, level = job.problem.workspace, runs.equations.size, runs.level
     kept = workspace.store.take(_Reduced, lambda reduced: reduced.serves(job, runs))
     reduced = kept or _Reduced(job, runs, runs.equations.large_parts())
+
+    def is_last() -> bool:
+        is_sound = reduced.is_dissipative and size > LARGEST_SMALL
+        return not reduced.projection.blocks or is_sound or job.problem.nodes_left < 0
+
     try:
         sums = _Judge(runs, reduced).settled()
-        if not reduced.is_dissipative and runs.latest > 1:
-            raise AccuracyError("rounding in the basis may grow")
+        is_settled = runs.latest <= 1 or is_last()
     except (AccuracyError, SingularPencilError, np.linalg.LinAlgError):
-        is_sound = reduced.is_dissipative and size > LARGEST_SMALL
-        if not reduced.projection.blocks or is_sound or job.problem.nodes_left < 0:
+        if is_last():
             raise
+        is_settled = False
+    if not is_settled:
         runs.level, reduced = level, _Reduced(job, runs, [], reduced.radius)
         if size <= LARGEST_SMALL:
             sums = _Judge(runs, reduced).settled()
@@ -112,15 +115,19 @@ class _Reduced:
         how = problem.workspace.tally, problem.options.backend
         self.projection = Projection(equations, np.hstack(runs.loads.matrices), randoms, *how)
         self.is_proved = len(chosen) == 1 and self.is_dissipative and not len(self.projection.kept)
+        self.diffuses = self.is_proved and self.dissipations[0].diffuses
         if not parts and equations.size > _SMALL_COUNT:
-            self.is_proved = Dissipation(equations.T, runs.sigma, runs.is_stable).holds
-        real = _first_shifts(runs, job.times) if chosen else [(np.inf, np.inf)]
+            whole = Dissipation(equations.T, runs.sigma, runs.is_stable)
+            self.is_proved, self.diffuses = whole.holds, whole.diffuses
+        real = _first_shifts(runs) if chosen else [(np.inf, np.inf)]
         self._fastest, self._dtype = real[-1][1], problem.gauge.dtype
-        for block in self.projection.blocks:
+        for block, dissipation in zip(self.projection.blocks, self.dissipations, strict=True):
+            if not dissipation.diffuses:
+                self.projection.seek_outputs(block, runs.judged_rows)
             block.absorb((equations.lifts[0].T @ runs.start)[None, block.own])
             for shift in [*real, *feared]:
                 block.add_shift(*shift)
-            block.extend(block.basis.size + _FIRST_VECTORS * len(real))
+            block.extend(block.basis.size + _FIRST_VECTORS * len(real) * min(len(block.sought), 2))
 
     def search(self, runs: Runs) -> list[Shift]:
         found = unstable_shifts(runs.equations.T, self._sigma, runs.horizon)
@@ -133,7 +140,7 @@ class _Reduced:
         return (
             self._dtype is job.problem.gauge.dtype
             and self._sigma <= runs.sigma <= _LONGER * self._sigma
-            and _first_shifts(runs, job.times)[-1][1] <= _SHORTER * self._fastest
+            and _first_shifts(runs)[-1][1] <= _SHORTER * self._fastest
             and all(block.is_loaded_by(loads[block.own]) for block in blocks)
         )
 
@@ -149,7 +156,8 @@ class _Judge:
         self._spare_shifts = 5 - 2 * len(runs.equations.lifts)
         size, self._excesses = runs.equations.size, [np.inf]
         self._most = LARGEST_SMALL if size > LARGEST_SMALL else int(_WORTH_PROJECTING * size)
-        self._sums: Sums | None = None
+        self._nearby = Nearby(runs.times, runs.events)
+        self._run: tuple[Sums, Sums] | None = None
 
     def settled(self) -> Sums:
         projection, runs = self._projection, self._runs
@@ -158,21 +166,25 @@ class _Judge:
         schedule = Schedule(first, 2 * self._most, least=4, growth=BASIS_GROWTH - 1, share=np.inf)
         is_met = first <= self._most and grow(projection, self, schedule, list[Shift]())
         if projection.is_complete:
-            self._sums, self._model, self._sizes = None, self._small(), projection.sizes
+            self._run, self._model, self._sizes = None, self._small(), projection.sizes
         elif not is_met:
             raise AccuracyError(f"a basis of {projection.steps} vectors does not settle")
-        elif self._sums and len(self._excesses) == 2:
-            return self._sums
-        return runs.refined(self._model, self._twin(self._sizes), self._sums)
+        elif self._run and len(self._excesses) == 2:
+            return self._run[0]
+        return runs.refined(
+            self._model, self._twin(self._sizes), self._run[0] if self._run else None
+        )
 
     def __call__(self) -> tuple[float, list[Shift]]:
         projection, runs, excesses = self._projection, self._runs, self._excesses
         if projection.is_complete:
             return 0.0, []
         self._model, self._sizes = self._small(), projection.sizes
-        before = self._sums or runs.run(self._twin(projection.earlier), 0)
-        self._sums = sums = runs.run(self._model, 1)
-        excess = runs.excess(sums, "basis", BASIS_SAFETY * sums.distance(before)) / _BASIS_SHARE
+        before = self._run or runs.run(self._twin(projection.earlier), 0, self._nearby.times)
+        self._run = sums, nearby = runs.run(self._model, 1, self._nearby.times)
+        self._nearby.widen(distances := sums.distance(before[0]), sums, nearby, before[1])
+        sums.errors["basis"][:] = BASIS_SAFETY * distances
+        excess = runs.excess(sums) / _BASIS_SHARE
         shifts = self._missed_tones() if excess <= 1 or len(excesses) > 1 else []
         if excess <= 1 and not shifts:
             if (doubts := self._doubted_roots()) is None:
@@ -198,23 +210,28 @@ class _Judge:
         """With the radius of its growing roots. A dissipative part has none, but in a loop."""
         runs, reduced, kept = self._runs, self._reduced, len(self._projection.kept)
         T, rows = runs.small(self._projection, self._projection.sizes)
-        both, looped, radius = runs.ladders(T), square(T), 0.0
-        if reduced.radius is not None and len(looped.matrices[0]) > _LARGEST_RECOUNT:
+        both, whole, radius, line = runs.ladders(T), square(T), 0.0, None
+        if reduced.radius is not None and len(whole.matrices[0]) > _LARGEST_RECOUNT:
             radius = reduced.radius
         elif not reduced.is_proved:
+            looped = whole
             if kept and reduced.is_dissipative and len(self._projection.blocks) == 1:
-                own = loop_round(looped, np.arange(kept))
-                looped = square(looped.with_matrices([M[own][:, own] for M in looped.matrices]))
-            radius, *points = unstable_radius(looped, runs.sigma, both)
-            self._resolving = partial(resolving, looped, runs.sigma, *points)
-        return runs.model(T, rows, radius)
+                own = loop_round(whole, np.arange(kept))
+                looped = square(whole.with_matrices([M[own][:, own] for M in whole.matrices]))
+            counted = line_of(looped, runs.sigma, both)
+            radius, gains = unstable_radius(looped, runs.sigma, counted)
+            self._resolving = partial(resolving, looped, runs.sigma, counted.w, gains)
+            line = counted if len(looped.matrices[0]) == len(whole.matrices[0]) else None
+        if reduced.diffuses:
+            return runs.model(T, rows, radius, [])
+        line = line or line_of(whole, runs.sigma, both, is_rough=True)
+        return runs.model(T, rows, radius, ringing_beside(line, runs.sigma))
 
     def _twin(self, sizes: list[int]) -> Model:
         if not sizes:
             return self._model
-        return self._runs.model(
-            *self._runs.small(self._projection, sizes, True), self._model.unstable
-        )
+        T, rows = self._runs.small(self._projection, sizes, True)
+        return self._runs.model(T, rows, self._model.unstable, self._model.ringing)
 
     def _missed_tones(self) -> list[Shift]:
         """Where an input dwells on a frequency that a basis lacks, a mode may ring."""
@@ -242,11 +259,10 @@ class _Judge:
         return [] if self._small().unstable else None
 
 
-def _first_shifts(runs: Runs, times: Array) -> list[Shift]:
+def _first_shifts(runs: Runs) -> list[Shift]:
     """Real ones, for the lags of the times since the inputs' events."""
-    starts, horizon = np.union1d(0, events_of(runs.signals)), runs.horizon
-    lags = times - starts[np.maximum(np.searchsorted(starts, times * (1 - 1e-12)) - 1, 0)]
-    span = horizon / np.quantile(np.r_[lags[lags > 0], horizon], 0 if len(starts) < 10 else 0.2)
+    lags, horizon = lags_since(runs.events, runs.times), runs.horizon
+    span = horizon / np.quantile(np.r_[lags[lags > 0], horizon], 0.2 * (len(runs.events) >= 10))
     count = int(np.log(span) / np.log(_SHIFT_RANGE)) + 1
     return [(z, z) for z in 4 / horizon * span ** ((np.arange(count) + 0.5) / count)]
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bromwich._arguments import EPS, Array, to_dense
+from bromwich._arguments import EPS, Array, Sparse, to_dense
 from bromwich.budget.sums import Sums
-from bromwich.budget.tolerance import Verdict
+from bromwich.budget.tolerance import Verdict, excess
 from bromwich.errors import AccuracyError, InputError
 from bromwich.guarantee.memory import (
     HARMLESS_GROWTH,
+    RINGING_BAND,
     RUN_SAFETY,
     TWIN_LEVELS,
 )
@@ -45,25 +46,30 @@ from bromwich.reduction.memory.projection import (
 )
 from bromwich.signals.merging import UNIT_STEP
 from bromwich.signals.parts import Mode
-from bromwich.signals.signal import Signal
+from bromwich.signals.signal import Signal, events_of
 from bromwich.spectrum.roots import (
     UPWARDS,
     Ladder,
+    Ringing,
     impulse_orders,
     ladders,
+    line_of,
     unstable_radius,
 )
 
 # All of these only tune speed, and limit the work.
 _FIRST_LEVEL, _LOWEST_LEVEL, _MOST_RUNS = 0.2, 2e-14, 6
+_RINGING_SHARE, _FARTHEST_FALL = 0.5, 100.0  # of the tolerance; of the level, from run to run
 _UNSEEN = 1e3  # how much faster than its projection a whole model is taken to be
+
+_NO_TIMES = np.empty(0)
 
 
 class Runs:
     """Of one job. Roots that lie left of `sigma` are harmless. Each step may be off by `level`."""
 
     def __init__(self, job: Job, drive: Drive) -> None:
-        self._job, self._problem = job, job.problem
+        self._job, self._problem, self.times = job, job.problem, job.times
         self._system = system = job.problem.workspace.system
         self.equations = equations = equations_of(system)
         self.loads, self.signals = _loads(system, equations, drive)
@@ -73,6 +79,7 @@ class Runs:
         self.start = np.zeros(lift.shape[0]) if drive.x0 is None else lift @ (lift.T @ drive.x0)
         self._aim = job.effort.margin * min(self._tolerance.rtol or 1e-8, 1e-2)
         self.level = _FIRST_LEVEL * self._aim
+        self.events = np.union1d(0, events_of(self.signals))
         self._scales: tuple[Ladder, Array, float] | None = None
 
     def small(
@@ -98,10 +105,13 @@ class Runs:
             isinstance(k, Modulus) or self._needs_unknowns(k) for k in kernels
         ):
             raise AccuracyError("the model's projection fails, and it is too large to step whole")
-        model = self.model(self._with_loads(T, rows, sp.hstack, sp.csc_array), rows, unstable)
-        return model._replace(fastest=_UNSEEN * model.fastest)
+        T = self._with_loads(T, rows, sp.hstack, sp.csc_array)
+        fastest = _UNSEEN * self._scales[-1]
+        bands = np.exp(np.arange(np.log(self.sigma), np.log(fastest), np.log(RINGING_BAND)))
+        model = self.model(T, rows, unstable, [(band, 0.0) for band in bands])  # any may ring
+        return model._replace(fastest=fastest)
 
-    def model(self, T: Operator, rows: Any, unstable: float) -> Model:
+    def model(self, T: Operator, rows: Any, unstable: float, ringing: Ringing) -> Model:
         assert self._scales
         read, offset = self._reader
         readings = np.array([to_dense(X @ rows.T).T for X in read])
@@ -110,55 +120,78 @@ class Runs:
         if known.any() and not sp.issparse(rows):
             orders = known if len(known) == width else impulse_orders(T, ladder)
         speeds = fastest, np.exp(ladder.w[-1].real), unstable
-        return Model(*integrated(T, orders), rows, self.signals, readings, offset, *speeds)
+        T, orders = integrated(T, orders)
+        return Model(T, orders, rows, self.signals, readings, offset, *speeds, ringing)
 
-    def run(self, model: Model, number: int) -> Sums:
-        """Run 0 is coarse, and the states come from the last of the others. Successive ones differ
-        in their degree."""
-        problem, times, gauge = self._problem, self._job.times, self._problem.gauge
+    def run(self, model: Model, number: int, further: Array = _NO_TIMES) -> tuple[Sums, Sums]:
+        """At the job's times, and the readings at any further ones.
+
+        Run 0 is coarse, and the states come from the last of the others. Successive ones differ in
+        their degree. The level falls until the ringing that the steps damp leaves room.
+        """
+        room, judged = _RINGING_SHARE * (1 if number else TWIN_LEVELS), self._tolerance.judged
+        for _ in range(_MOST_RUNS):
+            sums, others = self._marched(model, number, further)
+            losses = judged(sums.errors["steps"])
+            if (
+                not losses.any()
+                or (lost := excess(losses, self._verdict(sums).allowed).max()) < room
+            ):
+                break
+            self.level /= np.clip(4 * lost / room, TWIN_LEVELS, _FARTHEST_FALL)
+        return sums, others
+
+    def _marched(self, model: Model, number: int, further: Array) -> tuple[Sums, Sums]:
+        problem, times, gauge = self._problem, self.times, self._problem.gauge
         size = int(np.clip(4 - np.log10(self._aim), 7, 12)) + number % 3
         level = max(self.level, _LOWEST_LEVEL) * (1 if number else TWIN_LEVELS)
-        coordinates, doubts, norms = march(model, problem, times, self.horizon, size, level)
+        if self.level <= _LOWEST_LEVEL:  # what is still damped is no more than rounding
+            model = model._replace(ringing=[])
+        every = np.union1d(times, further)
+        found = march(model, problem, every, self.horizon, size, level)
+        coordinates, doubts, losses, norms = (X[every.searchsorted(times)] for X in found)
         if number:
             self._last = coordinates, model.basis
         if not self._tolerance.on_outputs:
             earlier = np.maximum(norms / 2, self._tolerance.earlier)
             self._tolerance = replace(self._tolerance, earlier=earlier)
         sums, flat = problem.new_sums(len(times)), coordinates.reshape(len(times), -1)
-        readings = model.readings.reshape(flat.shape[1], -1)
+        readings, others = model.readings.reshape(flat.shape[1], -1), Sums(gauge, len(further))
         sums.readings[:] = flat @ readings + model.offset
+        flat_others = found[0][every.searchsorted(further)].reshape(-1, len(readings))
+        others.readings[:] = flat_others @ readings + model.offset
         sums.gross[:] = np.abs(flat) @ gauge.sizes(readings) + gauge.sizes(model.offset[None])
         sums.errors["rounding"][:] = 8 * EPS * sums.gross
         self._tolerance.judged(sums.errors["rounding"])[:] += doubts
-        return problem.with_feedthrough(sums, times, stated_outputs(self._system)[1])
+        self._tolerance.judged(sums.errors["steps"])[:] = losses
+        return problem.with_feedthrough(sums, times, stated_outputs(self._system)[1]), others
 
     def refined(self, model: Model, twin: Model, sums: Sums | None = None) -> Sums:
         """Compares a run with a coarser one, and tightens the steps while that helps. Any error of
         the basis is carried along."""
-        before, sums, excesses = self.run(twin, 0), sums or self.run(model, 1), [np.inf] * 2
+        before, sums, excesses = self.run(twin, 0)[0], sums or self.run(model, 1)[0], [np.inf] * 2
         basis = sums.errors["basis"]
         for number in range(2, _MOST_RUNS + 1):
             sums.errors["basis"][:] = basis
-            excesses.append(
-                excess := self.excess(sums, "steps", RUN_SAFETY * sums.distance(before))
-            )
+            sums.errors["steps"][:] += RUN_SAFETY * sums.distance(before)
+            excesses.append(self.excess(sums))
             # One poor run spoils two distances.
             is_stuck = self.level <= _LOWEST_LEVEL or max(excesses[-3:]) < 2 * min(excesses[-3:])
-            if excess <= 1 or is_stuck or number == _MOST_RUNS:
+            if excesses[-1] <= 1 or is_stuck or number == _MOST_RUNS:
                 break
             self.level /= TWIN_LEVELS
-            before, sums = sums, self.run(model if number % 2 else twin, number)
+            before, sums = sums, self.run(model if number % 2 else twin, number)[0]
         return sums
 
-    def excess(self, sums: Sums, cause: str, error: Array) -> float:
-        """With that error in the sums, whose states are not there yet."""
-        sums.errors[cause][:] = error
+    def excess(self, sums: Sums) -> float:
+        self.latest = float(self._verdict(sums).excess.max())
+        return self.latest
+
+    def _verdict(self, sums: Sums) -> Verdict:
+        """On sums whose states are not there yet."""
         read = copy(sums)
         read._states = sums._states[:, :0]
-        self.latest = float(
-            Verdict.on(read, self._tolerance, self._job.effort.margin, True).excess.max()
-        )
-        return self.latest
+        return Verdict.on(read, self._tolerance, self._job.effort.margin, True)
 
     def add_states(self, sums: Sums) -> None:
         coordinates, rows = self._last
@@ -167,6 +200,13 @@ class Runs:
                 basis = rows[:, np.flatnonzero(np.diff(lift.indptr))]
                 sums.add_entries(lift.indices, coordinates[:, k], basis)
             sums.states[:] += self.start
+
+    @property
+    def judged_rows(self) -> Sparse:
+        """What the tolerance reads of the unknowns, or of any of their derivatives."""
+        first = self._problem.gauge.sketch_width
+        judged = slice(first, None) if self._tolerance.on_outputs else slice(first)
+        return sp.vstack([sp.csr_array(X)[judged] for X in self._reader[0]], "csr")
 
     @cached_property
     def _reader(self) -> tuple[list[Any], Array]:
@@ -193,7 +233,8 @@ class Runs:
 
     def _has_no_growth(self, kernel: Filter) -> bool:
         T = square(realised(kernel.T, lambda _: True))
-        return not unstable_radius(T, self.sigma, ladders(T, self.sigma, UPWARDS))[0]
+        line = line_of(T, self.sigma, ladders(T, self.sigma, UPWARDS))
+        return not unstable_radius(T, self.sigma, line)[0]
 
 
 def _loads(system: System, equations: Equations, drive: Drive) -> tuple[Operator, list[Signal]]:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from bromwich._arguments import EPS, Array, Sparse, as_sparse, to_dense
 from bromwich.errors import AccuracyError
 from bromwich.linalg.definiteness import hermitian_and_skew
-from bromwich.linalg.gauge import Gauge
+from bromwich.linalg.gauge import Gauge, output_gains
 from bromwich.linalg.memory import (
     Factor,
     collected,
@@ -135,25 +135,32 @@ def solver_of(matrix: Sparse, tally: Tally, backend: str, layout: Any = None) ->
 
 
 class Block:
-    """The basis of some unknowns, for constant `loads`. It grows in turn round each shift."""
+    """The basis of some unknowns. It grows in turn round each shift, for each of some constant
+    forces. Those that drive it span the `loads`."""
 
     def __init__(self, T: Operator, own: Array, loads: Array, tally: Tally, backend: str) -> None:
         dtype = np.result_type(loads, *T.matrices, np.real_if_close(T.weights(1.0)))
-        self.T, self.own, self.basis = T, own, Basis(len(own), dtype)
+        self.T, self.own = T, own
         self.how, self._gauge = (tally, backend), Gauge(len(own), True)
         self._units = 1 / np.sqrt(
             sum(abs(M).sum(axis=1) / abs(M).max() for M in T.matrices if M.nnz) + 1e-300
         )
+        # In these units a light part keeps its digits beside the heavy ones.
+        self.basis = Basis(len(own), dtype, lambda rows: rows / self._units**2)
         self._are_skew = [hermitian_and_skew(M)[1] is not None for M in T.matrices]  # in part
         self.small = np.zeros((len(T.terms), 0, 0), dtype)
         self._sketches = np.zeros((len(T.terms), 0, self._gauge.width), dtype)
         self.shifts: list[tuple[complex, float, Solve]] = []
-        self.load(loads.T)
-
-    def load(self, rows: Array) -> None:
-        self.loads = self.spanning(rows)
-        self._load_sketches = self._gauge.read(self.loads * self._units)
+        self.loads, self.sought = self.spanning(loads.T), self._normalised(loads.T)
+        if len(self.sought) > len(self.loads):
+            self.sought = self.loads
         self.is_complete = not len(self.loads)
+
+    def seek(self, rows: Array) -> None:
+        """Has it hold the responses to these forces too."""
+        for row in self._normalised(rows) if len(self.loads) else ():
+            if len(self.spanning(more := np.r_[self.sought, [row]])) == len(more):
+                self.sought, self.is_complete = more, False
 
     def spanning(self, rows: Array) -> Array:
         """Orthonormal rows with the same span."""
@@ -176,12 +183,12 @@ class Block:
         except Breakdown:
             raise AccuracyError(f"a part of the model is singular at z = {z:.6g}") from None
         self.shifts.append((z, width, solve))
-        self.absorb(solve(self.loads))
+        self.absorb(solve(self.sought))
 
     def absorb(self, rows: Array) -> int:
         """Returns how many directions were new."""
         first = self.basis.size
-        self.basis.absorb(self._normalised(rows), 1e-13)
+        self.basis.absorb(self._normalised(rows / self._units) * self._units, 1e-13)
         V, new = self.basis.vectors, self.basis.vectors[first:]
         if count := len(new):
             images = np.empty((len(self.T.terms) + sum(self._are_skew), count, V.shape[1]), V.dtype)
@@ -210,7 +217,9 @@ class Block:
             )
             line = z.real if z.imag else min(z.real, *(s.real for s, *_ in self.shifts)) / 10
             weights = (1 + np.abs(heights) / width) ** -_FADING
-            residuals = self.residuals(line + 1j * (z.imag + heights), _SHARE, weights)[1]
+            points = line + 1j * (z.imag + heights)
+            residuals = self.residuals(self.sought, points, _SHARE, weights)[1]
+            residuals = residuals[: max(size - self.basis.size, len(self.sought))]
             has_grown = len(residuals) and (self.absorb(solve(residuals)) or self.absorb(residuals))
             idle = 0 if has_grown else idle + 1
             self.is_complete = idle >= len(self.shifts) or self.basis.size == len(self.own)
@@ -225,12 +234,13 @@ class Block:
         return float((np.linalg.norm(errors, axis=1) / np.linalg.norm(states, axis=1)).max())
 
     def residuals(
-        self, z: Array, share: float, weights: Array | None = None
+        self, loads: Array, z: Array, share: float, weights: Array | None = None
     ) -> tuple[Array, Array]:
         """Of each load at some points, as coordinates and rows. What is only rounding is left out,
-        and so are directions below a `share` of the strongest. By default all weigh alike."""
-        V, count, size = self.basis.vectors, len(self.loads), self.basis.size
-        forces = (V.conj() @ self.loads.T)[None]
+        and so are directions below a `share` of the strongest. All loads weigh alike, so that none
+        is left behind, and by default all points do too."""
+        V, count, size = self.basis.vectors, len(loads), self.basis.size
+        forces = (V.conj() @ loads.T)[None]
 
         def mixtures_at(z: Array) -> Array:
             factors = np.array(self.T.weights(z))
@@ -240,12 +250,14 @@ class Block:
             return np.c_[images.reshape(len(z) * count, -1), np.tile(-np.eye(count), (len(z), 1))]
 
         mixtures = np.vstack([*map(mixtures_at, chunks(z, size))])
-        sketches = np.vstack([*self._sketches, self._load_sketches])
+        sketches = np.vstack([*self._sketches, self._gauge.read(loads * self._units)])
         residuals, gross = mixtures @ sketches, np.abs(mixtures) @ np.linalg.norm(sketches, axis=1)
         if not (is_open := (norms := np.linalg.norm(residuals, axis=1)) > 50 * EPS * gross).any():
             return np.zeros((len(z), count, 0)), V[:0]
-        scales = 1 / (norms + np.sqrt(EPS) * gross) if weights is None else weights.repeat(count)
-        scales = scales[is_open, None]
+        sizes = (norms + np.sqrt(EPS) * gross).reshape(len(z), count)
+        if weights is not None:
+            sizes = (weights[:, None] * sizes).max(axis=0) / weights[:, None]
+        scales = 1 / sizes.reshape(-1, 1)[is_open]
         left, sizes, right = np.linalg.svd(self._real_rows(scales * residuals[is_open]), False)
         rank = np.sum(sizes > share * sizes[0])
         mixtures = (left[:, :rank] / sizes[:rank]).T.conj() @ self._real_rows(
@@ -256,7 +268,7 @@ class Block:
         coordinates = (is_open[:, None] * residuals @ right[:rank].T.conj()).reshape(
             -1, count, rank
         )
-        return coordinates, sum(terms, mixtures[:, -count:] @ self.loads)
+        return coordinates, sum(terms, mixtures[:, -count:] @ loads)
 
     def _real_rows(self, rows: Array) -> Array:
         is_split = np.iscomplexobj(rows) and not np.iscomplexobj(self.basis.vectors)
@@ -307,6 +319,15 @@ class Projection:
             self.has_all_ports &= rows.shape[0] <= MOST_PORTS
             reads.append(block.spanning(rows[:MOST_PORTS].toarray()))
         return reads
+
+    def seek_outputs(self, block: Block, outputs: Sparse) -> None:
+        """A light part may ring where it is read, though it holds next to none of the energy that
+        the loads bring. By reciprocity, it stands out under a force along what reads it."""
+        rows = sp.vstack([sp.csr_array(M[:, block.own]) for M in (outputs, *self.between)])
+        draws = np.random.default_rng(0).standard_normal(rows.shape[0])
+        force = rows.T.conj() @ (draws / np.where((gains := output_gains(rows)) > 0, gains, 1))
+        is_constraint = sum(np.abs(M.diagonal()) for M in block.T.matrices) == 0
+        block.seek(np.where(is_constraint, 0, force)[None])
 
     @property
     def sizes(self) -> list[int]:

@@ -73,6 +73,12 @@ class Dissipation:
             and ((self._is_plain and min(least) >= 0) or is_semidefinite(self._sum(least)))
         )
 
+    @property
+    def diffuses(self) -> bool:
+        """Whether nothing in it can ring."""
+        has_filters = any(isinstance(f.kernel, Filter) for f in self._factors)
+        return self.holds and self._is_hermitian and not (self.order or has_filters)
+
     def on(self, z: Array) -> Sparse:
         """An H that bounds the modulus at some points. Where all terms lie in one quadrant, as in
         diffusion, it is larger along the middle of that."""
@@ -109,7 +115,7 @@ def doubted_points(
     """Those of the line at which the gain is not shown to be small. It may be so many times larger
     between them. A block's ports err by ``reads T^{-1} residuals``."""
     S, blocks = _sensitivities(projection, z), projection.blocks
-    residuals = [block.residuals(z, RESIDUAL_SHARE) for block in blocks]
+    residuals = [block.residuals(block.loads, z, RESIDUAL_SHARE) for block in blocks]
     rows, columns = (
         np.cumsum([*map(len, each)])[:-1] for each in ([b.loads for b in blocks], projection.reads)
     )
@@ -170,7 +176,7 @@ def probe(projection: Projection, low: float, high: float) -> None:
     """Grows each basis between two frequencies, by the responses to its loads and to what is read.
     A mode that the loop could drive unstable has a large share of one of those."""
     for block, reads in zip(projection.blocks, projection.reads, strict=True):
-        block.load(np.r_[block.loads, reads.conj()])
+        block.seek(reads.conj())
         terms = zip(block.T.matrices, factors_of(block.T), strict=True)
         diagonals = {f.power: np.abs(M.diagonal()) for M, f in terms if not f.kernel and M.nnz}
         masses = diagonals.get(power := max(diagonals, default=0), np.zeros(1))
@@ -179,7 +185,7 @@ def probe(projection: Projection, low: float, high: float) -> None:
             high = max(min(high, stiffest), low)
         for z in np.geomspace(low, high, min(int(np.log10(high / low) + 1.5), _MOST_DECADES)):
             block.add_shift(z, z)
-            block.extend(block.basis.size + PROBES * len(block.loads), first=-1)
+            block.extend(block.basis.size + PROBES * (len(block.loads) + len(reads)), first=-1)
 
 
 def unstable_shifts(T: Operator, sigma: float, horizon: float) -> list[complex]:
