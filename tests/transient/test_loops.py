@@ -122,3 +122,15 @@ def test_lumped_masses_that_all_ring_go_to_the_exponential(loss):
     exact = c @ shapes * (b @ shapes) @ (np.sin(rings * t) / rings) * np.exp(-loss * t / 2)
     assert_close(solution.y, exact, 1e-7)
     assert solution.stats.methods[-1] == "exponential"
+
+
+def test_modal_damping_is_not_written_out_for_a_race_with_contours(monkeypatch):
+    omega, t = 20 * np.arange(1.0, 1501) ** 0.7, np.linspace(0, 20, 41)
+    monkeypatch.setattr("bromwich.models.structure.geometric_mean", None)
+    ones = np.ones(len(omega))
+    M, K = sp.diags_array(ones), sp.diags_array(omega**2)
+    model = bw.System.second_order(M, None, K, ones, ones, damping_ratio=0.002)
+    y = bw.solve(model, t, u=1, rtol=1e-3, error_on="outputs").y[0]
+    poles = omega * (-0.002 + 1j * np.sqrt(1 - 0.002**2))
+    exact = (np.expm1(np.outer(t, poles)) / poles).imag @ (1 / poles.imag)
+    assert abs(y - exact).max() <= 2e-3 * abs(exact).max()

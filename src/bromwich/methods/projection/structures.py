@@ -199,7 +199,9 @@ class _Projection:
                 self._loads.append(load)
         self._outputs = Outputs(spaces, gauge.n, gauge.C, problem.tolerance.on_outputs)
         self._lifting = Lifting(problem, spaces, self._loads, times)
-        self._is_alone = job.effort.is_forced or not has_pencil(problem.system)
+        # To any other method, modal damping is a full matrix.
+        is_full = gauge.n > LARGEST_DENSE and any(plant.model.ratio for plant in spaces.loop.plants)
+        self._is_alone = job.effort.is_forced or is_full
 
         def contours_fit(*limits: Any) -> bool:
             is_rival = not (self._is_alone or judges_rates(problem))
