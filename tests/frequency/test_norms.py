@@ -270,3 +270,14 @@ def test_random_loads_show_a_loop_to_be_unstable_beyond_the_basis_of_their_band(
         assert (poles.real.max() > 0) == (gain > 0.04)
     rms = bw.random_response(system, [0.1, 1], np.ones((2, 2)), rtol=1e-3)
     assert rms[1] == INF if gain > 0.04 else np.isfinite(rms).all()
+
+
+@pytest.mark.skipif(not HAS_SUITESPARSE, reason="the proof needs Cholesky")
+@pytest.mark.parametrize("gain", [0.01, 0.1])
+def test_random_loads_on_a_loop_beside_a_plant_that_it_does_not_touch(gain):
+    loop, (A, b), hertz = spillover(300, gain), (heat(300), np.ones(300)), [0.1, 1]
+    parts = loop, bw.System(A, b, b)
+    together = bw.random_response(bw.append(*parts), hertz, np.ones((3, 2)), rtol=1e-3)
+    apart = [bw.random_response(p, hertz, np.ones((p.B.shape[1], 2)), rtol=1e-3) for p in parts]
+    np.testing.assert_allclose(together, np.concatenate(apart), rtol=2e-3)
+    assert (together[1] == INF) == (gain > 0.04)

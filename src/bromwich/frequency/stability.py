@@ -39,6 +39,9 @@ def unstable_poles(loop: Loop, band: tuple[float, float], workers: int) -> tuple
     spaces, envelope = Spaces(loop, each), Envelope(IMPULSE, np.array([horizon]), False)
     sides = {port.key: True for port in chain(*spaces.sensors)}
     sides |= {port.key: False for port in chain(*spaces.actuators)}
+    for k, space in enumerate(each):
+        if not len(space.forces):  # the loop does not touch this plant, so any basis will do
+            sides[spaces.ports(k, np.ones(space.energy.model.n))[0].key] = False
     growth, poles = max(space.energy.growth for space in each), np.empty(0)
 
     def wishes(z: complex) -> list[Wish]:
