@@ -35,7 +35,8 @@ inline void sketch_slots(Size n, Index* slots) {
 // In fold f, each block of kFolds[f] entries is added, times signs[f, :], to the slots from a
 // pseudorandom one on. So no distance between two unknowns always puts them in the same slots.
 template <class T>
-BROMWICH_VECTORIZED void sketch(const T* vectors, Size count, Size n, const float* signs, T* images) {
+BROMWICH_VECTORIZED void sketch(const T* vectors, Size count, Size n, const float* signs,
+                                T* images) {
   std::fill_n(images, count * kSketchLength, T(0));
   for (Size j = 0; j < count; ++j) {
     T* image = images + j * kSketchLength;

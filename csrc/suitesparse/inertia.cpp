@@ -90,8 +90,8 @@ void eliminate(Front& front, const Long* unknowns, Inertia& inertia) {
 }
 
 // The fronts of an elimination, with each child before its parent. Front s has the `unknowns` from
-// firsts[s] on, and the `rows` from offsets[s] on. Those before the two `branches` ends form two
-// independent runs.
+// firsts[s] on, and the `rows` from offsets[s] on. The fronts before branches[0] are independent of
+// those from there to branches[1].
 struct Tree {
   std::vector<Long> unknowns, firsts, offsets, rows;
   std::array<Size, 2> branches{0, 0};

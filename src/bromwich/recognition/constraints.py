@@ -46,8 +46,8 @@ _CHUNK_ENTRIES = 2_000_000  # tunes memory
 
 
 class Elimination(NamedTuple):
-    """Of one structure's multipliers. The first four are places in the state, and there are `rates`
-    of the multipliers where those border K. Of the unknowns q, p are the `free` ones.
+    """Of one structure's multipliers. The first four fields are places in the state, which holds
+    `rates` of the multipliers only where those border K. Of the unknowns q, p are the `free` ones.
 
     The `gains` give the multipliers that exert a force, and `inertial` is ``gains M N``. The `mass`
     is that of p. Where the border is in D too, as `lag` times that of K, they exert
