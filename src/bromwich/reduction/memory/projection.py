@@ -34,7 +34,7 @@ from bromwich.models.facts import Fact
 from bromwich.models.forms import parts_of, state_count, structure_of, without_memory, without_ratio
 from bromwich.models.structure import geometric_mean
 from bromwich.models.system import System
-from bromwich.parallel import batches
+from bromwich.parallel import allowed_threads, batches
 from bromwich.reduction.basis import Basis
 
 # All of these only tune speed, and limit the work.
@@ -81,7 +81,7 @@ class Equations:
             places = velocities, np.flatnonzero(~self.rows[is_kept])
             self.lifts.append(sp.csc_array((np.ones(len(velocities)), places), self.lifts[0].shape))
             terms = [
-                (Factor(f.power + k, f.kernel), M[self.rows] @ lift)
+                (Factor(f.power + k, f.kernel), _lifted(M, np.flatnonzero(self.rows), lift))
                 for M, f in zip(self.T.matrices, factors_of(self.T), strict=True)
                 for k, lift in enumerate(self.lifts)
             ]
@@ -119,6 +119,12 @@ class Equations:
 equations_of = Fact(Equations)
 
 
+def _lifted(matrix: Sparse, rows: Array, lift: Sparse) -> Sparse:
+    """``matrix[rows] @ lift``, where no column of the lift has more than a one."""
+    part = submatrix(matrix, rows, lift.indices)
+    return part if lift.nnz == lift.shape[1] else part @ lift[lift.indices]
+
+
 def solver_of(matrix: Sparse, tally: Tally, backend: str, layout: Any = None) -> Solve:
     """Raises `Breakdown` if the matrix is singular."""
     if matrix.dtype.kind != "c" and hermitian_and_skew(matrix)[1] is None:
@@ -129,7 +135,10 @@ def solver_of(matrix: Sparse, tally: Tally, backend: str, layout: Any = None) ->
 
     def solve(rows: Array) -> Array:
         tally.add(solves=len(rows))
-        return scaling.state(lu.solve(scaling.source(rows).T, check=not lu.is_cholesky).T)
+        forces = np.ascontiguousarray(scaling.source(rows).T)
+        if lu.backend == "cholmod" and np.isrealobj(forces) and not lu.is_complex and forces.size:
+            return scaling.state(lu.native.solve_block(forces, allowed_threads()).T.copy())
+        return scaling.state(lu.solve(forces, check=not lu.is_cholesky).T)
 
     return solve
 

@@ -17,11 +17,12 @@ from bromwich.errors import AccuracyError
 from bromwich.guarantee.memory import PROBES, RESIDUAL_SHARE, SMALL_GAIN
 from bromwich.linalg.definiteness import hermitian_and_skew, is_semidefinite
 from bromwich.linalg.memory import Factor, Filter, delays_in, factors_of, inverses
-from bromwich.linalg.operator import Operator
+from bromwich.linalg.operator import Operator, Term
 from bromwich.linalg.pencil import Breakdown
 from bromwich.models.blocks import entries_where
 from bromwich.models.kernels import Delay, Power
 from bromwich.models.system import System
+from bromwich.parallel import allowed_threads, thread_map
 from bromwich.reduction.memory.projection import (
     Block,
     Modulus,
@@ -33,6 +34,7 @@ from bromwich.spectrum.enclosure import enclose
 
 # These limit the work. The second norm is made for the points that the first has left.
 _MOST_SHIFTS, _MOST_DECADES, _NORMS = 30, 6, 2
+_THREADED_SIZE = 1000  # tunes speed
 
 
 class Dissipation:
@@ -47,31 +49,28 @@ class Dissipation:
         terms = [term for term in T.terms if term.matrix.nnz]
         self._factors = factors = factors_of(Operator(tuple(terms)))
         self.order = int(any(f.power + isinstance(f.kernel, Power) > 1 for f in factors))
-        self._matrices, self._signs = list[Sparse](), list[float]()
+        threads = allowed_threads() if terms[0].matrix.shape[0] > _THREADED_SIZE else 1
         self._is_plain = self._is_hermitian = True  # whether the matrices are semidefinite, and T's
-        for term, f in zip(terms, factors, strict=True):
-            (hermitian, skew), M = hermitian_and_skew(term.matrix), term.matrix
-            if f == Factor(self.order):
-                self._is_plain, self._is_hermitian = is_semidefinite(hermitian), skew is None
-                sign = 1
-            elif isinstance(f.kernel, Modulus):  # a multiple of M or K
-                sign = 1
-            elif (
-                skew is None
-                and (sign := np.sign(M.diagonal().real.sum()))
-                and is_semidefinite(sign * M)
-            ):
-                hermitian, sign = sign * M, 0 if delays_in(Operator((term,))) else sign
-            else:
-                hermitian, sign = sp.diags_array((abs(M).sum(axis=0) + abs(M).sum(axis=1)) / 2), 0
-            self._matrices.append(hermitian)
-            self._signs.append(sign)  # with none, the factor counts by its modulus
+        self._matrices, self._signs = zip(*thread_map(self._bounding, terms, threads), strict=True)
         least = self._least(sigma * (1 + 1j * np.sinh(np.arange(0, 60, 0.02))), 0)
         self.holds = (
             all(is_stable(f.kernel) for f in factors if isinstance(f.kernel, Filter))
             and bool(np.isfinite(least).all())
             and ((self._is_plain and min(least) >= 0) or is_semidefinite(self._sum(least)))
         )
+
+    def _bounding(self, term: Term) -> tuple[Sparse, float]:
+        """A term's matrix in H, and its sign. With none, the factor counts by its modulus."""
+        (hermitian, skew), M = hermitian_and_skew(term.matrix), term.matrix
+        if (factor := factors_of(Operator((term,)))[0]) == Factor(self.order):
+            self._is_plain, self._is_hermitian = is_semidefinite(hermitian), skew is None
+            return hermitian, 1
+        if isinstance(factor.kernel, Modulus):  # a multiple of M or K
+            return hermitian, 1
+        sign = np.sign(M.diagonal().real.sum())
+        if skew is None and sign and is_semidefinite(sign * M):
+            return sign * M, 0 if delays_in(Operator((term,))) else sign
+        return sp.diags_array((abs(M).sum(axis=0) + abs(M).sum(axis=1)) / 2), 0
 
     @property
     def diffuses(self) -> bool:
