@@ -39,6 +39,7 @@ from bromwich.spectrum.roots import (
 # All of these only tune speed, and limit the work.
 _SMALL_COUNT = 20  # unknowns, up to which a count of roots is quicker than a proof
 _SMALL_UNPROVED, _LARGEST_RECOUNT = 150, 80  # the same for a search, and after one
+_FEW_EVENTS = 10
 _BASIS_SHARE, _WORTH_PROJECTING = 0.9, 0.5  # of the tolerance, and of a small model
 _SHIFT_RANGE, _FIRST_VECTORS, _SLOW_FALL, _LONGER, _SHORTER = 3e3, 8, 0.1, 30.0, 1.5
 
@@ -224,6 +225,12 @@ class _Judge:
             line = counted if len(looped.matrices[0]) == len(whole.matrices[0]) else None
         if reduced.diffuses:
             return runs.model(T, rows, radius, [])
+        if (
+            not line
+            and len(whole.matrices[0]) > _LARGEST_RECOUNT
+            and len(runs.events) < _FEW_EVENTS
+        ):
+            return runs.model(T, rows, radius)  # finer steps cost less than a trace
         line = line or line_of(whole, runs.sigma, both, is_rough=True)
         return runs.model(T, rows, radius, ringing_beside(line, runs.sigma))
 
@@ -262,7 +269,9 @@ class _Judge:
 def _first_shifts(runs: Runs) -> list[Shift]:
     """Real ones, for the lags of the times since the inputs' events."""
     lags, horizon = lags_since(runs.events, runs.times), runs.horizon
-    span = horizon / np.quantile(np.r_[lags[lags > 0], horizon], 0.2 * (len(runs.events) >= 10))
+    span = horizon / np.quantile(
+        np.r_[lags[lags > 0], horizon], 0.2 * (len(runs.events) >= _FEW_EVENTS)
+    )
     count = int(np.log(span) / np.log(_SHIFT_RANGE)) + 1
     return [(z, z) for z in 4 / horizon * span ** ((np.arange(count) + 0.5) / count)]
 

@@ -106,12 +106,18 @@ class Runs:
         ):
             raise AccuracyError("the model's projection fails, and it is too large to step whole")
         T = self._with_loads(T, rows, sp.hstack, sp.csc_array)
-        fastest = _UNSEEN * self._scales[-1]
-        bands = np.exp(np.arange(np.log(self.sigma), np.log(fastest), np.log(RINGING_BAND)))
-        model = self.model(T, rows, unstable, [(band, 0.0) for band in bands])  # any may ring
-        return model._replace(fastest=fastest)
+        return self.model(T, rows, unstable, speed=_UNSEEN)
 
-    def model(self, T: Operator, rows: Any, unstable: float, ringing: Ringing) -> Model:
+    def model(
+        self,
+        T: Operator,
+        rows: Any,
+        unstable: float,
+        ringing: Ringing | None = None,
+        speed: float = 1,
+    ) -> Model:
+        """Unless that is known, any root may ring for ever. They may be so many times faster than
+        those of the last small model."""
         assert self._scales
         read, offset = self._reader
         readings = np.array([to_dense(X @ rows.T).T for X in read])
@@ -119,7 +125,10 @@ class Runs:
         orders = np.full(width, known.max())
         if known.any() and not sp.issparse(rows):
             orders = known if len(known) == width else impulse_orders(T, ladder)
-        speeds = fastest, np.exp(ladder.w[-1].real), unstable
+        if ringing is None:
+            bands = np.arange(*np.log([self.sigma, RINGING_BAND * speed * fastest, RINGING_BAND]))
+            ringing = [(band, 0.0) for band in np.exp(bands)]
+        speeds = speed * fastest, np.exp(ladder.w[-1].real), unstable
         T, orders = integrated(T, orders)
         return Model(T, orders, rows, self.signals, readings, offset, *speeds, ringing)
 
