@@ -169,11 +169,20 @@ class Small:
 
     @cached_property
     def form(self) -> "SchurForm | _Modes":
-        reduced = self.closed.each[0]
+        return self._form(is_rough=False)
+
+    @cached_property
+    def rough_form(self) -> "SchurForm | _Modes":
+        """Without any new products with the large matrices. It is good for sizes."""
+        is_dear = any(each.is_projected_anew for each in self.closed.each)
+        return self._form(is_rough=True) if is_dear else self.form
+
+    def _form(self, is_rough: bool) -> "SchurForm | _Modes":
+        reduced, lengths = self.closed.each[0], self._lengths
         if self.closed.loop.is_bare and reduced.is_diagonal:
-            lengths = self._lengths[0]
-            return _Modes(reduced.in_powers_of_z() / np.outer(lengths, lengths), reduced.is_dense)
-        E, A = self.pencil
+            matrices = reduced.in_powers_of_z(is_rough=is_rough)
+            return _Modes(matrices / np.outer(lengths[0], lengths[0]), reduced.is_dense)
+        E, A = self.closed.pencil(lengths, is_rough=True) if is_rough else self.pencil
         if (form := SchurForm.of(pencil_of(System(A, E=E)), reduced.energy.shift)) is None:
             raise np.linalg.LinAlgError("the projection is singular")
         return form
@@ -245,7 +254,7 @@ class _Judge:
             if not len(places := self._own[self.is_open[self._own]]):
                 return 0.0, []
             places = places[:: 1 + len(places) // _SAMPLES]
-            if (excess := self._check(places)[0]).max() > 1:
+            if (excess := self._check(places, is_sample=True)[0]).max() > 1:
                 break
             self._done += self.served(self._own)
         failing = places[excess >= min(np.sqrt(excess.max()), excess.max())]
@@ -255,12 +264,12 @@ class _Judge:
         pairs = product(points, self._projection.sides.items())
         return [Wish(force, z, adjoint, k) for z, ((k, force), adjoint) in pairs]
 
-    def _check(self, places: Array) -> tuple[Array, Array, Array, Array]:
+    def _check(self, places: Array, is_sample: bool = False) -> tuple[Array, Array, Array, Array]:
         """The bound's excess at each place, and whether it is served; H, and its errors."""
         projection, small = self._projection, self._projection.small
         z = np.r_[self._z[places], 2 * projection.spaces.each[0].energy.shift + 0j]
         basis, rounding, floor = projection.errors(z)
-        H, noise = tabulated(small.form, small.channels, z)
+        H, noise = tabulated(small.rough_form if is_sample else small.form, small.channels, z)
         rounding = rounding + noise
         # A structure's entry that is rounding even at rest vanishes by symmetry.
         is_excused = (abs(H[-1]) <= rounding[-1]) & (small.closed.each[0].energy.model.order == 2)

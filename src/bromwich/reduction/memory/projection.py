@@ -96,6 +96,8 @@ class Equations:
     def large_parts(self) -> list[Array]:
         """Without the unknowns that delays read, if those are few. With them go a few multipliers
         and what they constrain, whose impulses a basis would spread over all its vectors."""
+        if self.size <= SMALL_PART:
+            return []
         late = split_delays(self.T)[1].matrices
         whole: Any = sum(abs(M) for M in self.T.matrices)
         is_read = sum((np.diff(M.indptr) for M in late), np.zeros(self.size)) > 0
