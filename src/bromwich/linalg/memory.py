@@ -58,8 +58,11 @@ class Filter:
 def operator_of(system: System) -> Operator:
     """The first term is zE, and the second -A. Each has a CSC array and a `Factor`."""
     plain = without_memory(system)
-    terms = [(_factor(kernel), -matrix) for kernel, matrix in memory_of(system)]
-    return collected([(Factor(1), plain.E), (Factor(), -plain.A), *terms])
+    return collected([(Factor(1), plain.E), (Factor(), -plain.A), *memory_terms(system)])
+
+
+def memory_terms(system: System) -> list[tuple[Factor, Any]]:
+    return [(_factor(kernel), -matrix) for kernel, matrix in memory_of(system)]
 
 
 def pencil_at(system: System, z: complex, backend: str = "auto") -> Pencil:

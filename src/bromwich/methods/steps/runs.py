@@ -24,6 +24,7 @@ from bromwich.linalg.memory import (
     collected,
     delays_in,
     factors_of,
+    operator_of,
     realised,
     square,
 )
@@ -35,6 +36,7 @@ from bromwich.models.forms import (
     rate_outputs,
     reads_accelerations,
     stated_outputs,
+    without_ratio,
 )
 from bromwich.models.kernels import Power
 from bromwich.models.system import System
@@ -255,7 +257,7 @@ def _loads(system: System, equations: Equations, drive: Drive) -> tuple[Operator
         rest = replace(signal, _modes=tuple(m for m in signal._modes if m.power >= 0))
         columns += [(s, [(Factor(k), vector)]) for k, s in enumerate((rest, kicks)) if s._parts]
     if (x0 := drive.x0) is not None and x0.any():
-        T, (positions, *rates) = equations.stated, equations.lifts
+        T, (positions, *rates) = operator_of(without_ratio(system)), equations.lifts
         terms = [(f, M) for f, M in zip(factors_of(T), T.matrices, strict=True) if (M @ x0).any()]
         if not np.isfinite(
             held := sum((np.real_if_close(f(0.0)) * (M @ x0) for f, M in terms), 0 * x0)

@@ -22,6 +22,7 @@ from bromwich.linalg.memory import (
     Factor,
     collected,
     factors_of,
+    memory_terms,
     operator_of,
     split_delays,
 )
@@ -29,7 +30,7 @@ from bromwich.linalg.operator import Operator
 from bromwich.linalg.pencil import Breakdown, Pencil
 from bromwich.linalg.scaling import balanced
 from bromwich.linalg.shifts import Tally
-from bromwich.models.blocks import as_slice, placed, submatrix
+from bromwich.models.blocks import as_slice, entries_where, placed, submatrix
 from bromwich.models.facts import Fact
 from bromwich.models.forms import parts_of, state_count, structure_of, without_memory, without_ratio
 from bromwich.models.structure import geometric_mean
@@ -62,8 +63,7 @@ _OF_MASS, _OF_STIFFNESS = Factor(1, Modulus(1)), Factor(1, Modulus(-1))
 
 class Equations:
     """``T(z) q``, where the state is ``lifts[0] q + lifts[1] q'``: a structure's velocities are
-    gone, and so are all `rows` but these. Each part has its unknowns. The `stated` operator is on
-    the whole state, without modal damping."""
+    gone, and so are all `rows` but these. Each part has its unknowns."""
 
     def __init__(self, system: System) -> None:
         n, first, modal = state_count(system), 0, []
@@ -76,22 +76,26 @@ class Equations:
             if (structure := structure_of(part)) and structure.ratio:
                 modal.append((structure, self.parts[-1][0]))
         self.size, self.lifts = int(is_kept.sum()), [sp.eye_array(n, format="csc")[:, is_kept]]
-        self.T = self.stated = operator_of(without_ratio(system))
+        if bare := structure_of(without_memory(system)):  # whose first-order form would be dear
+            terms = [(Factor(1), bare.D), (Factor(2), bare.M), (Factor(), bare.K)]
+            whole = memory_terms(system)
+        else:
+            stated = operator_of(without_ratio(system))
+            terms, whole = [], [*zip(factors_of(stated), stated.matrices, strict=True)]
         if len(velocities := np.flatnonzero(~is_kept)):
             places = velocities, np.flatnonzero(~self.rows[is_kept])
             self.lifts.append(sp.csc_array((np.ones(len(velocities)), places), self.lifts[0].shape))
-            terms = [
+            whole = [
                 (Factor(f.power + k, f.kernel), _lifted(M, np.flatnonzero(self.rows), lift))
-                for M, f in zip(self.T.matrices, factors_of(self.T), strict=True)
+                for f, M in whole
                 for k, lift in enumerate(self.lifts)
             ]
-            terms += [
-                (f, placed(structure.ratio * M, start, start, self.size))
-                for structure, start in modal
-                for f, M in ((_OF_MASS, structure.M), (_OF_STIFFNESS, structure.K))
-            ]
-            self.T = collected(terms)
-        self.T = Operator(tuple(term for term in self.T.terms if term.matrix.nnz))
+        whole += [
+            (f, placed(structure.ratio * M, start, start, self.size))
+            for structure, start in modal
+            for f, M in ((_OF_MASS, structure.M), (_OF_STIFFNESS, structure.K))
+        ]
+        self.T = Operator(tuple(t for t in collected(terms + whole).terms if t.matrix.nnz))
 
     def large_parts(self) -> list[Array]:
         """Without the unknowns that delays read, if those are few. With them go a few multipliers
@@ -308,8 +312,11 @@ class Projection:
         self.kept = np.setdiff1d(np.arange(n), np.concatenate([[], *(own for own, _ in parts)]))
         self.earlier, self.has_all_ports = [0] * len(parts), True
         for own, randoms in parts:
-            inside = sp.diags_array(np.isin(np.arange(n), own) * 1.0)
-            self.between = [as_sparse("A", M - inside @ M @ inside) for M in self.between]
+            is_out = ~np.isin(np.arange(n), own)
+            self.between = [
+                entries_where(M, is_out[M.indices] | is_out.repeat(np.diff(M.indptr)))
+                for M in self.between
+            ]
             others: Sparse = sp.hstack([M[own] for M in self.between], "csc")
             others = others[:, np.flatnonzero(abs(others).sum(axis=0))]
             if others.shape[1] > MOST_PORTS:
