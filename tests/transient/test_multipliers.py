@@ -86,7 +86,9 @@ def test_a_static_deflection_stays_where_it_is(lag):
     none, f = np.zeros((4, 4)), np.r_[b, np.zeros(4)]
     D, K = np.block([[D, lag * G.T], [lag * G, none]]), np.block([[K, G.T], [G, none]])
     system = bw.System.second_order(la.block_diag(M, none), D, K, f, la.block_diag(c, np.eye(2, 4)))
-    x0 = np.r_[sp.linalg.spsolve(sp.csc_array(K), f), 0 * f]
+    deflection = la.lu_solve(lu := la.lu_factor(K), f)
+    # Refined, it meets the constraints to rounding whatever the pivots were.
+    x0 = np.r_[deflection + la.lu_solve(lu, f - K @ deflection), 0 * f]
     solution = bw.solve(system, T, x0=x0, u=1, rtol=1e-5, error_on="outputs")
     check(solution, (system.C @ x0)[:, None])
     assert solution.stats.methods == ("projection",)

@@ -200,6 +200,7 @@ class Ledger:
         self.nodes = 0
         self.enclosures: list[KnownEnclosure] = []
         self.given_up: object = None  # a space that this call has found to be of no further use
+        self.needs_most = False  # whether a projection has needed most of the model's unknowns
         self.seconds = dict.fromkeys(_PHASES, 0.0)
 
     @contextmanager

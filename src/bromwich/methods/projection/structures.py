@@ -74,7 +74,7 @@ _NEAR_FLOOR = 100.0
 def cost(job: Job, least: float) -> float:
     """It is ahead where contours would be tall. Its schedule yields if that turns out wrong."""
     problem, last = job.problem, job.times[-1]
-    if problem.workspace.is_projected or not last or not job.loads:
+    if problem.workspace.is_projected or problem.ledger.needs_most or not last or not job.loads:
         return np.inf
     on_outputs = problem.tolerance.on_outputs
     few = _FEW_RADIANS if on_outputs else _FEW_RADIANS_ON_STATES
@@ -138,6 +138,7 @@ def attempt(job: Job) -> Attempt | str:
             return f"its projection cannot be solved: {error}"
     for space in spaces:
         workspace.store.put(space, 2 * space.span.vectors.nbytes)
+    ledger.needs_most |= result is _MOST_OF_THE_MODEL
     return result
 
 
