@@ -29,7 +29,7 @@ from bromwich.methods.projection.instants import Instants
 from bromwich.methods.projection.lifting import Lifting
 from bromwich.methods.projection.multipliers import judges_rates, loop_for, without_multipliers
 from bromwich.models.facts import Fact
-from bromwich.models.forms import has_pencil, stated_outputs, structure_of
+from bromwich.models.forms import has_pencil, stated_outputs, structure_of, wiring_of
 from bromwich.models.structure import NOT_SEMIDEFINITE
 from bromwich.models.system import System
 from bromwich.progress import phase
@@ -82,7 +82,9 @@ def cost(job: Job, least: float) -> float:
     held = None if structure_of(problem.system) else second_order_form(problem.system)
     if held and held.constraints is not None and band_frequency(held.M, held.K) * last <= few:
         return np.inf
-    if symmetric_structure(system := without_multipliers(problem.system)) is not None:
+    is_plain_pencil = not (held or structure_of(problem.system) or wiring_of(problem.system))
+    system = problem.system if is_plain_pencil else without_multipliers(problem.system)
+    if symmetric_structure(system) is not None:
         return 0.0 if _radians(job) > few or problem.gauge.n > _CHEAP_STRUCTURE else np.inf
     # Contours win on a first-order model, unless it carries waves.
     if problem.gauge.n <= LARGEST_DENSE or not on_outputs or pencil_of(system).is_hermitian:
