@@ -244,6 +244,13 @@ class Factorization:
             return self.refined_solve(b, adjoint=adjoint)[0]
         return self.native.solve(b, adjoint, None)[0]
 
+    def solve_block(self, columns: Array) -> Array:
+        """Unchecked. Real columns share their passes over a Cholesky factor."""
+        is_real = np.isrealobj(columns) and not self.is_complex
+        if self.backend == "cholmod" and is_real and columns.size:
+            return self.native.solve_block(np.ascontiguousarray(columns), allowed_threads())
+        return self.solve(columns, check=False)
+
     def refined_solve(
         self, b: Array, *, adjoint: bool = False, goal: float = 1e-13, extended: bool = False
     ) -> tuple[Array, _core.SolveQuality]:

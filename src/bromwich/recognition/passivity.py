@@ -25,7 +25,6 @@ from bromwich.linalg.pencil import Factorization
 from bromwich.models.facts import Fact
 from bromwich.models.forms import structure_of, without_ratio
 from bromwich.models.system import System
-from bromwich.parallel import allowed_threads
 from bromwich.recognition.damping import Damping, proportional_damping, split_damping
 from bromwich.recognition.structure import band_frequency, symmetric_structure
 
@@ -68,9 +67,7 @@ class Mass:
         forces = np.ascontiguousarray(forces * has_mass)
         if inverse is None:
             return forces / np.where(has_mass, self._diagonal[:, None], 1)
-        if inverse.backend == "cg" or forces.dtype.kind == "c":
-            return inverse.solve(forces, check=False)
-        return inverse.native.solve_block(forces, allowed_threads())
+        return inverse.solve_block(forces)
 
     def bears(self, force: Array) -> bool:
         """Whether a force acts only where there is mass."""

@@ -35,7 +35,7 @@ from bromwich.models.facts import Fact
 from bromwich.models.forms import parts_of, state_count, structure_of, without_memory, without_ratio
 from bromwich.models.structure import geometric_mean
 from bromwich.models.system import System
-from bromwich.parallel import allowed_threads, batches
+from bromwich.parallel import batches
 from bromwich.reduction.basis import Basis
 
 # All of these only tune speed, and limit the work.
@@ -141,10 +141,9 @@ def solver_of(matrix: Sparse, tally: Tally, backend: str, layout: Any = None) ->
 
     def solve(rows: Array) -> Array:
         tally.add(solves=len(rows))
-        forces = np.ascontiguousarray(scaling.source(rows).T)
-        if lu.backend == "cholmod" and np.isrealobj(forces) and not lu.is_complex and forces.size:
-            return scaling.state(lu.native.solve_block(forces, allowed_threads()).T.copy())
-        return scaling.state(lu.solve(forces, check=not lu.is_cholesky).T)
+        forces = scaling.source(rows).T
+        states = lu.solve_block(forces) if lu.is_cholesky else lu.solve(forces)
+        return scaling.state(states.T.copy())
 
     return solve
 
