@@ -8,7 +8,7 @@ NATIVE_SOURCES := $(CXX_SOURCES) $(shell find src -name '*.pyx' -o -name '*.pxd'
 NATIVE_TESTS := tests/linalg tests/nodes tests/transient/test_solve.py tests/transient/test_forcing.py \
 	tests/spectrum/test_resolvent.py tests/distance/test_distance_kernels.py \
 	tests/parametric/test_reduce.py tests/parametric/test_modal_queries.py \
-	tests/transient/test_memory.py tests/transient/test_exponential.py
+	$(wildcard tests/transient/test_memory*.py) tests/transient/test_exponential.py
 OLDEST_TESTS := $(addprefix tests/,test_docs.py test_package.py test_blas.py test_progress.py \
 	test_plot.py models signals linalg spectrum nodes reduction frequency distance \
 	circuits/test_netlists.py transient/test_solve.py transient/test_responses.py \

@@ -14,9 +14,13 @@ from unittest import mock
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 import structure_cases as structures
 
 import bromwich as bw
+
+LAG, ONE = bw.System([[-1]], [1], [1]), np.ones((1, 1))
+T = np.arange(25) / 4
 
 
 class Case(NamedTuple):
@@ -26,6 +30,18 @@ class Case(NamedTuple):
     exact: np.ndarray  # the first states
     C: np.ndarray | None  # on those; None if they are the outputs
     rtol: float
+
+
+def late_decay(rate, tau=1.0):
+    return bw.System([[0]], [1], memory=[(bw.delay(tau), [[-rate]])])
+
+
+def line(n):
+    return sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
+
+
+def assert_near(y, exact, rtol=2e-8):
+    assert abs(np.squeeze(y) - np.squeeze(exact)).max() <= rtol * abs(exact).max()
 
 
 def by_steps(A, late, t, start, S=((0.0,),), w0=(1.0,), neutral=None):

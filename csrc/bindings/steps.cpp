@@ -89,8 +89,8 @@ py::tuple march(Exact<T> coordinates, Exact<double> doubts, Exact<double> losses
                 py::tuple rule, py::tuple op, std::vector<HeldSignal> signals,
                 std::tuple<std::vector<int>, In<T>, In<T>, int> watched,
                 std::tuple<double, double, double, double, double, double, Size> control,
-                std::vector<std::pair<double, double>> ringing, py::object factorize,
-                py::object checkpoint) {
+                std::vector<std::pair<double, double>> ringing, std::array<double, 8> margins,
+                py::object factorize, py::object checkpoint) {
   const auto& [orders, readings, offset, measure] = watched;
   const steps::Rule<T> polynomials(vector_of<double>(rule[0]), vector_of<double>(rule[1]),
                                    vector_of<Complex>(rule[2]), dense_of<Complex>(rule[3]),
@@ -125,6 +125,8 @@ py::tuple march(Exact<T> coordinates, Exact<double> doubts, Exact<double> losses
   const auto [horizon, level, peak_share, longest, fastest, reach, most_trials] = control;
   std::vector<steps::Root> roots;
   for (const auto& [frequency, decay] : ringing) roots.push_back({frequency, decay});
+  const steps::Margins own =
+      std::apply([](auto... each) { return steps::Margins{each...}; }, margins);
   const steps::Host host = host_of(factorize, checkpoint, model.op.size);
   const std::vector<double> wanted = vector_of<double>(times);
   std::vector<double> norms(wanted.size());
@@ -132,10 +134,11 @@ py::tuple march(Exact<T> coordinates, Exact<double> doubts, Exact<double> losses
   steps::Run run;
   {
     const Unlocked unlocked;
-    run = steps::march(model, polynomials,
-                       {horizon, level, peak_share, longest, fastest, reach, most_trials, roots},
-                       host, wanted, rows, norms.data(), {doubts.mutable_data(), judged},
-                       {losses.mutable_data(), judged});
+    run =
+        steps::march(model, polynomials,
+                     {horizon, level, peak_share, longest, fastest, reach, most_trials, roots, own},
+                     host, wanted, rows, norms.data(), {doubts.mutable_data(), judged},
+                     {losses.mutable_data(), judged});
   }
   return py::make_tuple(static_cast<int>(run.ending), run.time, run.trials,
                         Exact<double>(times.size(), norms.data()));
@@ -157,7 +160,7 @@ template <class T>
 void bind_steps_for(py::module_& module) {
   module.def("march", &march<T>, "coordinates"_a.noconvert(), "doubts"_a.noconvert(),
              "losses"_a.noconvert(), "times"_a, "rule"_a, "operator"_a, "signals"_a, "watched"_a,
-             "control"_a, "ringing"_a, "factorize"_a, "checkpoint"_a);
+             "control"_a, "ringing"_a, "margins"_a, "factorize"_a, "checkpoint"_a);
 }
 
 }  // namespace

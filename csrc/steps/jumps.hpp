@@ -21,8 +21,9 @@ class Jumps {
   };
 
   Jumps(const Model<T>& model, const Rule<T>& rule, const Clock& clock, const Host& host,
-        const Inputs<T>& inputs, Ticks shortest)
+        const Inputs<T>& inputs, const Margins& margins, Ticks shortest)
       : rule_(rule),
+        margins_(margins),
         inputs_(inputs),
         stage_(model.op, rule, clock, host, 1, false),
         watch_(model, rule, stage_),
@@ -32,7 +33,7 @@ class Jumps {
     for (Scale& scale : scales_) {
       scale.step = {{}, Ticks::of(count), clock.time(Ticks::of(count))};
       scale.echoes.resize(stage_.parts().size());
-      count *= kSpacing;
+      count *= margins.jump_spacing;
     }
   }
 
@@ -56,9 +57,6 @@ class Jumps {
   }
 
  private:
-  // Between the lengths of the steps, and the most that a cusp may keep of its size across that.
-  static constexpr double kSpacing = 1e3, kSlowestFall = 0.98;
-
   struct Start {
     T value;
     double tail, noise;
@@ -98,19 +96,21 @@ class Jumps {
     scale.starts.clear();
     for (Size r = 0; r < watch_.coordinates(); ++r) {
       scale.starts.push_back(
-          {watch_.samples()[r][0], peak(tails, r), kNoiseSafety * peak(noise, r)});
+          {watch_.samples()[r][0], peak(tails, r), margins_.noise_safety * peak(noise, r)});
     }
   }
 
   // A cusp t^a is alike on steps of all lengths, so it blurs their starts as it does their tails.
-  static Jump limit(const Start& fine, const Start& coarse) {
-    const double fall = fine.tail < kSlowestFall * coarse.tail ? fine.tail / coarse.tail : 0;
+  Jump limit(const Start& fine, const Start& coarse) const {
+    const double fall =
+        fine.tail < margins_.slowest_fall * coarse.tail ? fine.tail / coarse.tail : 0;
     const double gain = fall / (1 - fall);
     return {fine.value + gain * (fine.value - coarse.value),
             (1 + gain) * (fine.noise + (fall ? 0 : fine.tail))};
   }
 
   const Rule<T>& rule_;
+  const Margins margins_;
   const Inputs<T>& inputs_;
   Stage<T> stage_;
   Watch<T> watch_;

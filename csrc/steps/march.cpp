@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "jumps.hpp"
+#include "kinks.hpp"
 
 namespace bromwich::steps {
 namespace {
@@ -18,36 +19,7 @@ constexpr int kMostDoublings = 3, kPatience = 8;
 // a share of their details. A twin run shows where that is not so.
 constexpr int kFinestMeasure = 128, kManyEchoes = 8;
 constexpr double kEchoShare = 0.01;
-// No cusp is resolved below this share of the time in which the model or its inputs change, or this
-// share of the lag from a kink to a time that is asked for. From a hundred steps off, one counts
-// only by its moments, which Galerkin's method gets right.
-constexpr double kFloorOfChange = 1e-8, kFloorOfLag = 1e-2;
 constexpr std::chrono::milliseconds kBetweenCheckpoints(50);
-
-// The lengths that share their factorizations: a base, times the powers of two.
-class Ladder {
- public:
-  Ladder(Ticks base, Ticks end) {
-    const Ticks highest = end + end + end + end;
-    while (base + base <= highest) base = base + base;
-    for (; base.count() >= kShortestStep * end.count() / 2; base = base.halved()) {
-      lengths_.push_back(base);
-    }
-    std::reverse(lengths_.begin(), lengths_.end());
-  }
-
-  Ticks operator[](int rung) const { return lengths_[rung]; }
-
-  // The highest rung up to so many ticks.
-  int below(double count) const {
-    const double rung = std::floor(std::log2(count * (1 + 1e-12) / lengths_.back().count()));
-    const double top = static_cast<double>(lengths_.size() - 1);
-    return static_cast<int>(rung + top > 0 ? std::min(rung + top, top) : 0);
-  }
-
- private:
-  std::vector<Ticks> lengths_;
-};
 
 template <class T>
 class March {
@@ -69,8 +41,8 @@ class March {
         measure_(common_measure()),
         ladder_(measure_ ? Ticks{measure_, 0} : shortest_delay(), end_),
         peaks_(watch_.channels()),
-        before_(watch_.coordinates()),
-        lost_(control.ringing, rule.size, watch_.judged()) {
+        on_kinks_(watch_, model.measure, rule.size, control.level, has_cusps_),
+        lost_(control.ringing, control.margins, rule.size, watch_.judged()) {
     for (const double time : times) wanted_.push_back(clock_.ticks(time));
     // Sparse factorizations serve only while the steps share the modes of the rule, or nearly.
     has_limit_ = host.factorize && !delays_.empty() && !stage_.has_few_ports();
@@ -82,8 +54,10 @@ class March {
     rung_ = longest_;
     const double change =
         std::min(control.horizon, 1 / std::max(control.fastest, inputs_.fastest()));
-    floor_ =
-        has_cusps_ ? std::min(rung_for(std::min(floor, kFloorOfChange * change)), longest_) : 0;
+    floor_ = has_cusps_
+                 ? std::min(rung_for(std::min(floor, control.margins.floor_of_change * change)),
+                            longest_)
+                 : 0;
   }
 
   // If the run broke off because its steps were held too long, the length to start again with.
@@ -102,7 +76,7 @@ class March {
       for (Size row = first_on; row < last_on && is_on_time_; ++row)
         lost_.at(clock_.time(t_), losses[row]);
       if (is_on_time_ && first_on < row_on_kink_) {  // kinks that only rounding tells apart are one
-        std::copy_n(coordinates[first_on], before_.size(), before_.begin());
+        on_kinks_.continue_from(coordinates[first_on]);
       }
       if (is_kink_) {
         kinks_.push_back(t_);
@@ -210,9 +184,9 @@ class March {
   // Lowers the floor for the time after this kink. It is too late if the history has met it.
   bool admit_next_time() {
     if (!floor_ || is_last()) return true;
-    const int needed = ladder_.below(kFloorOfLag * (wanted_[row_] - t_).count());
+    const int needed = ladder_.below(control_.margins.floor_of_lag * (wanted_[row_] - t_).count());
     if (needed < floor_ && has_met_floor_ && !delays_.empty())
-      lower_floor_ = kFloorOfLag * clock_.time(ladder_[needed]);
+      lower_floor_ = control_.margins.floor_of_lag * clock_.time(ladder_[needed]);
     floor_ = std::min(floor_, needed);
     return !lower_floor_;
   }
@@ -330,7 +304,7 @@ class March {
       has_plain_kink |= misfit.size > kPlainKink * largest_reference;
     }
     doubts_.assign(errors_.size(), 0);
-    if (is_on_time_) doubt_kink();
+    if (is_on_time_) on_kinks_.hidden_jumps(tails_, doubts_);
     is_resolved_ = (excess_ = excess()) <= 1;
     if (is_resolved_ || has_plain_kink) return true;
     // What misses may be only rounding.
@@ -338,12 +312,13 @@ class March {
     watch_.tails(solve_error_, spare_, solved_);
     watch_.tails(drawn_error_, spare_, drawn_);
     for (std::size_t c = 0; c < allowed_.size(); ++c) {
-      if (!stage_.is_refined && kNoiseSafety * (solved_[c] - drawn_[c]) > allowed_[c]) {
+      if (!stage_.is_refined &&
+          control_.margins.noise_safety * (solved_[c] - drawn_[c]) > allowed_[c]) {
         stage_.is_refined = true;
         return solve(step);
       }
-      const double noise = kNoiseSafety * (solved_[c] + drawn_[c]);
-      allowed_[c] += noise, doubts_[c] -= blur() * noise;
+      const double noise = control_.margins.noise_safety * (solved_[c] + drawn_[c]);
+      allowed_[c] += noise, doubts_[c] -= on_kinks_.blur() * noise;
     }
     excess_ = excess();
     return true;
@@ -386,75 +361,18 @@ class March {
     return false;
   }
 
-  // How far the value at a step's start may be off, over its last coefficients.
-  double blur() const { return 4.0 * static_cast<double>(rule_.size); }
-  double blur_of(Size r) const {
-    return blur() * (std::abs(tails_[r][0]) + std::abs(tails_[r][1]));
-  }
-
-  // The limit from the left is the sharper one, unless there is a jump.
-  T value_on_kink(Size r) const {
-    const T start = watch_.samples()[r][0];
-    return std::abs(start - before_[r]) > blur_of(r) ? start : before_[r];
-  }
-
-  // The blur could hide a jump, so that has to be faint enough too.
-  void doubt_kink() {
-    spare_.clear(tails_.height, 1);
-    for (Size r = 0; r < watch_.coordinates(); ++r)
-      spare_[r][0] = watch_.samples()[r][0] - value_on_kink(r);
-    watch_.sum_sizes(spare_, doubts_);
-  }
-
-  // Whether the step's start could be mistaken. A cusp may be too sharp for any step, and one that
-  // was blurred a delay before looks like a jump. If nothing else is seen, even a faint jump
-  // counts.
-  bool needs_jumps() {
-    spare_.clear(tails_.height, 1);
-    for (Size r = 0; r < watch_.coordinates(); ++r)
-      spare_[r][0] = watch_.samples()[r][0] - before_[r];
-    watch_.sum_sizes(spare_, doubts_);
-    const bool is_alone = model_.measure == Measure::kStates || is_last();
-    for (Size c = 0; c < watch_.judged(); ++c) {
-      if (has_cusps_ && (!is_resolved_ || doubts_[c] > aimed_[c])) return true;
-      if (is_alone && !peaks_[c] && doubts_[c]) return true;
-    }
-    return false;
-  }
-
   // In those rows. Returns whether the values are in doubt.
   bool store_kink(Size first, Size last, Rows<T> coordinates, Rows<double> doubts) {
+    const typename KinkValues<T>::After after{tails_, aimed_, peaks_, is_resolved_, is_last()};
     const std::vector<typename Jumps<T>::Jump>* jumps = nullptr;
-    if (needs_jumps()) {
-      const Ticks shortest = ladder_[rung_for(blur() / control_.reach)];
-      if (!jumps_) jumps_.emplace(model_, rule_, clock_, host_, inputs_, shortest);
+    if (on_kinks_.needs_jumps(after)) {
+      const Ticks shortest = ladder_[rung_for(on_kinks_.blur() / control_.reach)];
+      if (!jumps_)
+        jumps_.emplace(model_, rule_, clock_, host_, inputs_, control_.margins, shortest);
       jumps = &jumps_->on_last(kinks_);
     }
-    spare_.clear(tails_.height, 3);
-    for (Size r = 0; r < watch_.coordinates(); ++r) {
-      const T start = watch_.samples()[r][0];
-      T value = value_on_kink(r);
-      const auto [size, doubt] = jumps ? (*jumps)[r] : typename Jumps<T>::Jump{0, kInfinity};
-      if (doubt <= std::max(blur_of(r), std::abs(start - before_[r] - size) / blur())) {
-        value = before_[r] + size, spare_[r][0] = doubt;
-      } else {
-        spare_[r][0] = start - value;
-        for (Size k = 0; k < 2 && has_cusps_ && !is_resolved_; ++k)
-          spare_[r][k + 1] = blur() * tails_[r][k];
-      }
-      for (Size row = first; row < last; ++row) coordinates[row][r] = value;
-    }
     row_on_kink_ = last;
-    watch_.sum_sizes(spare_, doubts_);
-    bool is_doubted = false;
-    for (Size c = 0; c < watch_.judged(); ++c) {
-      is_doubted |= doubts_[c] > aimed_[c];
-      // An output that is seen only here has no other size to be held to.
-      const bool is_alone = model_.measure != Measure::kStates && is_last() && !peaks_[c];
-      if (doubts_[c] <= aimed_[c] * (is_alone ? kEpsilon / control_.level : 1)) continue;
-      for (Size row = first; row < last; ++row) doubts[row][c] += doubts_[c];
-    }
-    return is_doubted;
+    return on_kinks_.store(after, jumps, first, last, coordinates, doubts);
   }
 
   // Of a tail, what is beyond the level is rounding.
@@ -470,9 +388,9 @@ class March {
     for (Size r = 0; r < watch_.coordinates(); ++r) {
       // A fractional derivative may make much of the little jump at the start of a step.
       for (Size k = 0; k < count; ++k)
-        coordinates[row_ + k][r] = has_cusps_ && !places_[k] ? before_[r] : seen_[r][k];
-      before_[r] = watch_.samples()[r][watch_.samples().width - 1];
+        coordinates[row_ + k][r] = has_cusps_ && !places_[k] ? on_kinks_.before(r) : seen_[r][k];
     }
+    on_kinks_.advance();
     for (std::size_t c = 0; c < peaks_.size() && count; ++c)
       peaks_[c] = std::max(peaks_[c], sizes_[c]);
     row_ += count;
@@ -508,7 +426,7 @@ class March {
   bool has_met_floor_ = false;
   std::optional<double> lower_floor_;
   std::vector<double> peaks_, ahead_;
-  std::vector<T> before_;
+  KinkValues<T> on_kinks_;
   LostRinging lost_;
   std::chrono::steady_clock::time_point next_checkpoint_;
 

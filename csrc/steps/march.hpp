@@ -36,6 +36,7 @@ struct Control {
   double reach;       // beyond this, rounding makes the operator singular
   Size most_trials;
   std::vector<Root> ringing;
+  Margins margins;
 };
 
 enum class Ending { kDone, kOverflow, kTooSteep, kOutOfTrials };

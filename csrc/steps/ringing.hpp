@@ -9,15 +9,10 @@
 #include <cmath>
 #include <vector>
 
+#include "margins.hpp"
 #include "model.hpp"
 
 namespace bromwich::steps {
-
-// In radians for each coefficient, as measured on exp(i omega t) with 7 to 14 coefficients. Up to
-// the first, a step takes less than a millionth of the energy. Up to the second, the amplitude that
-// it takes is at most 2.2 times its tail, at any phase. Beyond it the ringing is gone, and the tail
-// falls with the square.
-constexpr double kFirstDamped = 0.5, kAllDamped = 3.0, kLossOverTail = 2.2;
 
 struct Root {
   double frequency, decay;
@@ -25,8 +20,9 @@ struct Root {
 
 class LostRinging {
  public:
-  LostRinging(const std::vector<Root>& roots, Size coefficients, Size channels)
-      : coefficients_(static_cast<double>(coefficients)) {
+  LostRinging(const std::vector<Root>& roots, const Margins& margins, Size coefficients,
+              Size channels)
+      : margins_(margins), coefficients_(static_cast<double>(coefficients)) {
     const std::vector<double> none(channels);
     for (const Root root : roots) accounts_.push_back({root, 0, true, none, none});
   }
@@ -36,11 +32,12 @@ class LostRinging {
     for (Account& account : accounts_) {
       const double span = account.root.frequency * duration / coefficients_;
       const bool rings = account.rings || is_kink;
-      account.rings = span < kAllDamped;
-      const bool is_damped = span > kFirstDamped && (rings || account.rings);
+      account.rings = span < margins_.all_damped;
+      const bool is_damped = span > margins_.first_damped && (rings || account.rings);
       if (!is_damped && !is_kink) continue;
       const double fading = std::exp(account.root.decay * (account.time - start));
-      const double gain = is_damped * kLossOverTail * std::pow(std::max(span / kAllDamped, 1.0), 2);
+      const double gain = is_damped * margins_.loss_over_tail *
+                          std::pow(std::max(span / margins_.all_damped, 1.0), 2);
       account.time = start;
       for (std::size_t c = 0; c < account.earlier.size(); ++c) {
         account.earlier[c] = fading * (account.earlier[c] + is_kink * account.latest[c]);
@@ -66,6 +63,7 @@ class LostRinging {
     std::vector<double> earlier, latest;  // at that time: from before the last kink, and since
   };
 
+  Margins margins_;
   double coefficients_;
   std::vector<Account> accounts_;
 };

@@ -9,8 +9,6 @@
 
 namespace bromwich::steps {
 
-constexpr double kNoiseSafety = 8;  // on one draw of the rounding errors
-
 template <class T>
 std::unique_ptr<Kernel<T>> kernel_of(const Term<T>& term, const Rule<T>& rule, const Clock& clock,
                                      const Host& host, Size columns);

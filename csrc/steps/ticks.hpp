@@ -83,6 +83,31 @@ struct Step {
   double duration;
 };
 
+// The lengths that share their factorizations: a base, times the powers of two.
+class Ladder {
+ public:
+  Ladder(Ticks base, Ticks end) {
+    const Ticks highest = end + end + end + end;
+    while (base + base <= highest) base = base + base;
+    for (; base.count() >= kShortestStep * end.count() / 2; base = base.halved()) {
+      lengths_.push_back(base);
+    }
+    std::reverse(lengths_.begin(), lengths_.end());
+  }
+
+  Ticks operator[](int rung) const { return lengths_[rung]; }
+
+  // The highest rung up to so many ticks.
+  int below(double count) const {
+    const double rung = std::floor(std::log2(count * (1 + 1e-12) / lengths_.back().count()));
+    const double top = static_cast<double>(lengths_.size() - 1);
+    return static_cast<int>(rung + top > 0 ? std::min(rung + top, top) : 0);
+  }
+
+ private:
+  std::vector<Ticks> lengths_;
+};
+
 // What depends on a step's length alone. A reference lasts until another length is asked for.
 template <class Value>
 class ByLength {

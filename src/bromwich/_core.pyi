@@ -189,6 +189,7 @@ def march(
     watched: tuple[list[int], _Array, _Array, int],
     control: tuple[float, float, float, float, float, float, int],
     ringing: list[tuple[float, float]],
+    margins: tuple[float, ...],
     factorize: Callable[[_Array], Callable[[_Array], _Array]] | None,
     checkpoint: Callable[[], None],
 ) -> tuple[int, float, int, _Array]: ...

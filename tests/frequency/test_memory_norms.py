@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from exact import heat, heat_modes
+from memory_cases import late_decay, line
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
@@ -12,10 +13,6 @@ from bromwich.linalg.backends import HAS_SUITESPARSE
 
 INF = np.inf
 LAG = bw.System([[-1]], [1])
-
-
-def late_decay(rate, tau=1.0):
-    return bw.System([[0]], [1], memory=[(bw.delay(tau), [[-rate]])])
 
 
 def summit(response, bounds):
@@ -132,3 +129,17 @@ def test_the_peak_of_a_modally_damped_rod_in_a_loop_with_dead_time(spike):
     peak = bw.peak_gain(system + sharp if spike else system)
     exact = (abs(response(5e4j)), 5e4) if spike else summit(response, (1.5, 1.7))
     assert peak == pytest.approx(exact, rel=1e-5)
+
+
+def test_the_sweep_of_a_connected_system_follows_from_its_parts():
+    rng, n, z = np.random.default_rng(0), 90, 1j * np.linspace(0, 40, 21)
+    B, C, Ca, D = (rng.normal(size=shape) for shape in ((n, 3), (4, n), (4, n), (4, 3)))
+    M, K = np.eye(n), -line(n).toarray() / 50
+    plant = bw.System.second_order(M, K / 100, K, B, C, Ca=Ca / 100) + D
+    integrating = bw.delay(0.3) * ([1, 2], [1, 1e-3]) + bw.fractional(0.4) + 0.1
+    loop = bw.feedback(plant, integrating, inputs=[2], outputs=[1])[[0, 1], :2]
+    for s, H in zip(z, np.moveaxis(bw.transfer_function(loop, z), 2, 0), strict=True):
+        G = (C + s * s * Ca / 100) @ np.linalg.solve(s * s * M + (1 + s / 100) * K, B) + D
+        k = np.exp(-0.3 * s) * (s + 2) / (s + 1e-3) + s**0.4 + 0.1
+        exact = G - np.outer(G[:, 2], G[1]) * k / (1 + k * G[1, 2])
+        np.testing.assert_allclose(H, exact[:2, :2], rtol=1e-8)

@@ -26,6 +26,21 @@ PHASE_PEAK = 0.8
 # A root with a larger damping ratio falls by e within a step that would damp it. The others are
 # counted in bands of frequency with this ratio.
 RINGING_RATIO, RINGING_BAND = 0.25, 1.5
+# Measured on exp(i omega t) with 7 to 14 coefficients. Up to the first number of radians for each,
+# a step takes less than a millionth of the energy. Up to the second, the amplitude that it takes is
+# at most the third times its tail, at any phase. Beyond it the ringing is gone, and the tail falls
+# with the square.
+DAMPED_RINGING = 0.5, 3.0, 2.2
+# On one random draw of a step's rounding errors, which is below an eighth of their spread one time
+# in ten. The step is then only shortened.
+NOISE_SAFETY = 8.0
+# No cusp is resolved below the first share of the time in which the model or its inputs change, or
+# the second of the lag from a kink to a time that is asked for. From a hundred steps off, one counts
+# only by its moments, which Galerkin's method gets right.
+CUSP_FLOORS = 1e-8, 1e-2
+# A jump is extrapolated from steps whose lengths are so far apart. A cusp t^a keeps 1000^-a of its
+# size across that, so one of an order below 0.003 keeps more than this, and counts as a doubt.
+JUMP_SPACING, SLOWEST_FALL = 1e3, 0.98
 # The gain of a projection's error round a loop has to stay below 1. It is sampled where the small
 # loop's determinant is resolved, and may be about twice as large between those points.
 SMALL_GAIN = 0.3

@@ -15,7 +15,14 @@ from numpy.polynomial.legendre import leggauss
 from bromwich import _core
 from bromwich._arguments import Array, as_sparse
 from bromwich.errors import AccuracyError
-from bromwich.guarantee.memory import UNSTABLE_STEP
+from bromwich.guarantee.memory import (
+    CUSP_FLOORS,
+    DAMPED_RINGING,
+    JUMP_SPACING,
+    NOISE_SAFETY,
+    SLOWEST_FALL,
+    UNSTABLE_STEP,
+)
 from bromwich.guarantee.solves import PEAK_SHARE
 from bromwich.linalg.memory import Factor, collected, factors_of
 from bromwich.linalg.operator import Operator
@@ -120,6 +127,7 @@ def march(
         (model.orders.tolist(), readings, model.offset[watched], measure),
         (horizon, level, PEAK_SHARE, longest, model.fastest, model.reach, most),
         model.ringing,
+        (*DAMPED_RINGING, NOISE_SAFETY, *CUSP_FLOORS, JUMP_SPACING, SLOWEST_FALL),
         factorize,
         checkpoint,
     )

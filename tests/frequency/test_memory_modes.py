@@ -1,0 +1,43 @@
+"""The poles of systems with memory, against closed forms."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from memory_cases import LAG, ONE, late_decay, line
+from scipy.special import lambertw
+
+import bromwich as bw
+
+
+@pytest.mark.parametrize("near", [0, 100j, -3 - 40j])
+def test_the_roots_of_a_delay(near):
+    roots = lambertw(-0.3, np.arange(-1, 30))
+    roots = roots[roots.imag >= 0].tolist() + [lambertw(-0.3, -1)]
+    roots = sorted(
+        np.unique(np.round(roots, 12)), key=lambda z: abs(z - near.real - 1j * abs(near.imag))
+    )
+    found = bw.modes(late_decay(0.3, 1), 5, near=near)
+    np.testing.assert_allclose(found.poles, sorted(roots[:5], key=abs), rtol=1e-8)
+
+
+def test_roots_beside_a_cut_at_zero_and_twice():
+    ringing = bw.System(-ONE, E=0 * ONE, memory=[(bw.fractional(1.5), -ONE)])
+    assert bw.modes(ringing, 1).poles == pytest.approx([np.exp(2j * np.pi / 3)])
+    with pytest.raises(bw.InputError, match="beyond the finite poles"):
+        bw.modes(ringing, 2)
+    assert bw.modes(LAG * bw.fractional(0.5) * ([1], [1, 2]), 2).poles == pytest.approx([-1, -2])
+    assert bw.modes(LAG * bw.delay(1) * ([1], [1, 0]), 2).poles == pytest.approx([0, -1])
+    twins = bw.modes(bw.append(late_decay(1, 1), late_decay(1, 1)), 2)
+    assert twins.poles == pytest.approx([lambertw(-1)] * 2)
+    assert np.linalg.matrix_rank(twins.shapes) == 2
+
+
+def test_the_modes_of_a_large_structure_with_a_maxwell_branch():
+    n, K = 500, -line(500)
+    system = bw.System.second_order(sp.eye_array(n), None, K, memory=[(([1, 0], [1, 1]), K / 2)])
+    squares = (2 * (n + 1) * np.sin(np.arange(5, 8) * np.pi / (2 * n + 2))) ** 2
+    exact = [max(np.roots([1, 1, 1.5 * s, s]), key=np.imag) for s in squares]
+    found = bw.modes(system, 3, near=23j)
+    np.testing.assert_allclose(found.poles, exact, rtol=1e-8)
+    shape = np.sin(5 * np.pi * np.arange(1, n + 1) / (n + 1))
+    assert abs(found.shapes[:, 0] @ shape) == pytest.approx(np.linalg.norm(shape))
