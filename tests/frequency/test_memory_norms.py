@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from exact import heat, heat_modes
 from memory_cases import late_decay, line
@@ -143,3 +144,52 @@ def test_the_sweep_of_a_connected_system_follows_from_its_parts():
         k = np.exp(-0.3 * s) * (s + 2) / (s + 1e-3) + s**0.4 + 0.1
         exact = G - np.outer(G[:, 2], G[1]) * k / (1 + k * G[1, 2])
         np.testing.assert_allclose(H, exact[:2, :2], rtol=1e-8)
+
+
+def patched_rod(n, **ports):
+    """With 2% in each mode, and a Maxwell branch beside a quarter of its springs. Also its dense
+    dynamic stiffness."""
+    rng, links = np.random.default_rng(0), sp.eye_array(n) - sp.eye_array(n, k=-1)
+    springs, M = n * rng.uniform(1, 1.3, n), sp.eye_array(n) / n
+    K, patch = (
+        links.T @ sp.diags_array(springs * own) @ links
+        for own in (1, np.arange(n) // (n // 4) == 1)
+    )
+    memory = [(([0.3, 0], [0.3, 1]), patch)]
+    rod = bw.System.second_order(M, None, K, **ports, damping_ratio=0.02, memory=memory)
+    squares, shapes = scipy.linalg.eigh_tridiagonal(K.diagonal(), K.diagonal(1))
+    D = 0.04 * (shapes * np.sqrt(squares / n)) @ shapes.T
+    return rod, lambda z: z * z * M + z * D + K + 0.3 * z / (1 + 0.3 * z) * patch
+
+
+@pytest.mark.parametrize(
+    ("n", "outputs", "rtol"), [(400, 2, 1e-8), (400, 20, 1e-6), (2100, 2, 1e-7)]
+)
+def test_the_sweep_of_a_structure_with_modal_damping_and_memory(n, outputs, rtol):
+    tip, C = np.eye(1, n, n - 1)[0], np.eye(n)[n - 1 :: -n // outputs]
+    rod, stiffness = patched_rod(n, B=tip, Cp=C, Cv=C / 3, Ca=C / 20)
+    z = 1j * np.r_[0, np.geomspace(0.02, 20, 40)]
+    H = bw.transfer_function(rod, z, rtol=rtol)[:, 0].T
+    for k in range(0, len(z), 1 + n // 200):
+        exact = (1 + z[k] / 3 + z[k] ** 2 / 20) * C @ np.linalg.solve(stiffness(z[k]), tip)
+        np.testing.assert_allclose(H[k], exact, rtol=rtol)
+
+
+def test_the_norms_of_a_structure_with_modal_damping_and_memory():
+    """The branch lies beside every spring, so each mode answers by itself."""
+    n, tip = 2100, np.eye(1, 2100, 2099)[0]
+    links = sp.eye_array(n) - sp.eye_array(n, k=-1)
+    K = n * links.T @ links
+    memory = [(([0.3, 0], [0.3, 1]), K / 10)]
+    rod = bw.System.second_order(
+        sp.eye_array(n) / n, None, K, tip, tip, damping_ratio=0.02, memory=memory
+    )
+    angles = (2 * np.arange(n) + 1) * np.pi / (2 * n + 1)
+    omega, shares = 2 * n * np.sin(angles / 2), 4 * n / (2 * n + 1) * np.sin(n * angles) ** 2
+
+    def response(z):
+        return shares @ (1 / (z * z + 0.04 * omega * z + omega**2 * (1 + 0.03 * z / (1 + 0.3 * z))))
+
+    assert bw.peak_gain(rod, (0.5, 10)) == pytest.approx(summit(response, (1.5, 1.7)), rel=1e-5)
+    square = quad(lambda f: abs(response(2j * np.pi * f)) ** 2, 0.1, 1, limit=200)[0]
+    assert bw.random_response(rod, [0.1, 1], [1, 1]) == pytest.approx(square**0.5, rel=1e-4)

@@ -7,7 +7,7 @@ only the poles without it are known, as hints.
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,13 @@ from bromwich.models.forms import (
     without_ratio,
 )
 from bromwich.models.system import System
+from bromwich.reduction.memory.projection import equations_of
+from bromwich.reduction.memory.stability import Dissipation
 from bromwich.spectrum.exclusion import Prober
 from bromwich.spectrum.modes import finite_poles
 from bromwich.spectrum.numerical_range import numerical_range
 from bromwich.spectrum.poles import Poles, eigenvalues_found, poles_at_all_scales, slow_poles
+from bromwich.spectrum.roots import has_no_growth
 
 # These only tune speed, and limit the work.
 STAGE, _CLEAR, _TARGETS, _MOST_PROBES = 100.0, 4.0, 24, 600
@@ -154,6 +157,15 @@ class Axis:
     def locates_poles(self) -> bool:
         """Whether the sweeps so far had a pencil or a projection, to tell the unstable ones."""
         return has_pencil(self.system) or bool(self.sweep.projections)
+
+    @np.errstate(all="ignore")
+    def is_dissipative(self) -> bool:
+        """Whether its memory is such that no root grows, as far as the band could tell."""
+        sigma = CLEAR_GROWTH * self.band[0]
+        with suppress(AccuracyError):
+            T = equations_of(self.system).T
+            return Dissipation(T, sigma, partial(has_no_growth, sigma=sigma)).holds
+        return False
 
     def is_smooth(self, omega: float) -> bool:
         """Whether delays turn so little below this frequency that H itself can be resolved."""

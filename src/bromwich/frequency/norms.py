@@ -143,7 +143,7 @@ def random_response(system: Any, hertz: Any, psd: Any, *, rtol: float = 1e-4) ->
         scan = Power(axis, as_rtol(rtol), density, corners)
         scan.is_driven[:] = levels.any(axis=1)
         scan.run()
-        if not axis.locates_poles and scan.needs_stability:
+        if scan.needs_stability and not (axis.locates_poles or axis.is_dissipative()):
             # No pole is known, so the whole axis has to tell. The filter hides its ends.
             middle = np.sqrt(corners[0] * corners[-1])
             filtered = system * ([0, 0], [-middle] * 4, middle**2)

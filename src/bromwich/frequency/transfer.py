@@ -9,6 +9,7 @@ import numpy as np
 from bromwich._arguments import EPS, Array, as_array, as_number, flattened, to_dense
 from bromwich.errors import AccuracyError, InputError, SingularPencilError
 from bromwich.frequency.connected import by_parts
+from bromwich.frequency.modal_memory import by_two_bases
 from bromwich.frequency.passive import Small, by_projection
 from bromwich.frequency.request import Aim, Channels, Served, channels_of, store_of
 from bromwich.frequency.schur import SchurForm, by_triangle, triangle_pays
@@ -17,7 +18,15 @@ from bromwich.linalg.backends import as_backend
 from bromwich.linalg.memory import inverses, operator_of, pencil_at
 from bromwich.linalg.pencil import Breakdown, Pencil, pencil_of
 from bromwich.linalg.scaling import balanced
-from bromwich.models.forms import has_memory, has_pencil, port_counts, state_count, without_ratio
+from bromwich.models.forms import (
+    has_memory,
+    has_pencil,
+    port_counts,
+    state_count,
+    structure_of,
+    without_memory,
+    without_ratio,
+)
 from bromwich.models.system import System, as_system
 from bromwich.parallel import as_workers, batches, computing, thread_map
 from bromwich.progress import as_progress, progress_bar
@@ -122,6 +131,13 @@ class Sweep:
                 yield from _by_inverses(system, channels, z, aim)
             elif is_free:
                 yield from self._by_parts(z, left(), aim)
+            has_matrices = has_pencil(plain := without_memory(system))
+            is_large = is_free and state_count(system) > SMALL and len(z) >= _FEWEST_POINTS
+            if (own := structure_of(plain)) and own.ratio and (is_large or not has_matrices):
+                with suppress(AccuracyError, np.linalg.LinAlgError):
+                    yield from by_two_bases(system, z, left(), aim)
+            if not has_matrices and z[left()].any():
+                raise _beyond_projection(z[left()])
             yield from self._by_lu(lambda z: pencil_at(system, z, self._backend), z, left(), aim)
             return
         is_large = is_free and state_count(system) > SMALL
@@ -135,13 +151,9 @@ class Sweep:
             system, is_free = without_ratio(system), False  # damping does nothing at rest
         if not has_pencil(system):
             yield from self._by_parts(z, places, aim)
-            if not len(places := left()):
-                return
-            raise AccuracyError(
-                f"with a damping_ratio this model has only its projection, which does not reach "
-                f"the tolerance at z = {max(z[places], key=abs):.6g}; too many modes may lie below "
-                "that, or rounding may be above rtol. Raise rtol, or keep to lower frequencies"
-            )
+            if len(places := left()):
+                raise _beyond_projection(z[places])
+            return
         pencil = pencil_of(system, self._backend)
         with suppress(MemoryError):  # one LU at a time takes less
             if is_free and (form := self._form(pencil, z[places])):
@@ -182,6 +194,14 @@ class Sweep:
         if form:
             store.put(form, 6 * form.T.nbytes)
         return form
+
+
+def _beyond_projection(z: Array) -> AccuracyError:
+    return AccuracyError(
+        f"with a damping_ratio this model has only its projection, which does not reach the "
+        f"tolerance at z = {max(z, key=abs):.6g}; too many modes may lie below that, or rounding "
+        "may be above rtol. Raise rtol, or keep to lower frequencies"
+    )
 
 
 def _by_inverses(system: System, channels: Channels, z: Array, aim: Aim) -> Served:

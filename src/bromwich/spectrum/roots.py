@@ -29,7 +29,9 @@ from bromwich.linalg.memory import (
     equilibrated,
     factors_of,
     inverses,
+    realised,
     split_delays,
+    square,
 )
 from bromwich.linalg.operator import Operator
 from bromwich.models.kernels import Delay, Power
@@ -268,6 +270,12 @@ def unstable_radius(T: Operator, sigma: float, line: Trace) -> tuple[float, Arra
         ):
             radius = 0.0
     return radius, gains
+
+
+def has_no_growth(kernel: Filter, sigma: float) -> bool:
+    """Whether it has no pole right of sigma."""
+    T = square(realised(kernel.T, lambda _: True))
+    return not unstable_radius(T, sigma, line_of(T, sigma, ladders(T, sigma, UPWARDS)))[0]
 
 
 def resolving(T: Operator, sigma: float, w: Array, gains: Array) -> tuple[Array, Array]:

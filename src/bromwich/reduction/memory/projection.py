@@ -42,6 +42,7 @@ from bromwich.reduction.basis import Basis
 SMALL_PART, LARGEST_SMALL = 60, 400  # unknowns
 _FEW_COLUMNS, MOST_PORTS, _CHUNK_ENTRIES = 40, 100, 2_000_000
 _HEIGHTS, _FADING, _SHARE = np.geomspace(0.1, 1e5, 13), 2.0, 0.05  # of residuals, round a shift
+_CLOSE = 0.3  # that share, for the residuals at given points
 
 Solve = Callable[[Array], Array]  # on rows
 Shift = tuple[complex, float]  # and how far off its residuals are taken
@@ -58,7 +59,7 @@ class Modulus:
         return np.abs(z) ** float(self.power)
 
 
-_OF_MASS, _OF_STIFFNESS = Factor(1, Modulus(1)), Factor(1, Modulus(-1))
+OF_MASS, OF_STIFFNESS = Factor(1, Modulus(1)), Factor(1, Modulus(-1))
 
 
 class Equations:
@@ -93,7 +94,7 @@ class Equations:
         whole += [
             (f, placed(structure.ratio * M, start, start, self.size))
             for structure, start in modal
-            for f, M in ((_OF_MASS, structure.M), (_OF_STIFFNESS, structure.K))
+            for f, M in ((OF_MASS, structure.M), (OF_STIFFNESS, structure.K))
         ]
         self.T = Operator(tuple(t for t in collected(terms + whole).terms if t.matrix.nnz))
 
@@ -238,14 +239,35 @@ class Block:
             idle = 0 if has_grown else idle + 1
             self.is_complete = idle >= len(self.shifts) or self.basis.size == len(self.own)
 
-    def misses(self, z: complex) -> float:
-        """About the relative error at a point, by the nearest factorization."""
-        solve = min(self.shifts, key=lambda shift: abs(shift[0] - z))[2]
-        small = np.tensordot(self.T.weights(z), self.small, 1)
-        V = self.basis.vectors
-        states = np.linalg.lstsq(small, V.conj() @ self.loads.T, rcond=0)[0].T @ V
-        errors = solve(self.T.times(z, states.T).T - self.loads)
-        return float((np.linalg.norm(errors, axis=1) / np.linalg.norm(states, axis=1)).max())
+    def correct(self, z: Array) -> int:
+        """Adds the residuals at some points. Returns how many directions were new."""
+        rows = self.residuals(self.sought, z, _CLOSE)[1]
+        return len(rows) and (self.absorb(self._solver_near(z[0])(rows)) or self.absorb(rows))
+
+    def misses(self, z: Array) -> Array:
+        """About the relative error at some points, by the factorization nearest to the first. Each
+        takes one mixture of the loads, in which their responses weigh alike."""
+        V, signs = self.basis.vectors, np.random.default_rng(0).choice([-1, 1], len(self.loads))
+
+        def at(z: Array) -> Array:
+            solutions = self.solutions(z, V.conj() @ self.loads.T)
+            shares = signs / np.linalg.norm(solutions, axis=1)
+            states = np.einsum("kil,kl->ki", solutions, shares) @ V
+            errors = self._solver_near(z[0])(self.T.times(z, states.T).T - shares @ self.loads)
+            sizes = np.linalg.norm(states, axis=1) / np.sqrt(len(signs))
+            return np.linalg.norm(errors, axis=1) / sizes
+
+        length = max(len(V), int(np.sqrt(V.shape[1])))
+        return np.concatenate([np.empty(0), *map(at, chunks(z, length))])
+
+    def _solver_near(self, z: complex) -> Solve:
+        return min(self.shifts, key=lambda shift: abs(shift[0] - z))[2]
+
+    def solutions(self, z: Array, forces: Array) -> Array:
+        """Of the small model, by point, coordinate and force."""
+        small = np.tensordot(np.transpose(self.T.weights(z)), self.small, 1)
+        small += EPS**2 * np.abs(small).max(axis=(1, 2), keepdims=True) * np.eye(len(forces))
+        return np.linalg.solve(small, forces[None])
 
     def residuals(
         self, loads: Array, z: Array, share: float, weights: Array | None = None
@@ -254,13 +276,10 @@ class Block:
         and so are directions below a `share` of the strongest. All loads weigh alike, so that none
         is left behind, and by default all points do too."""
         V, count, size = self.basis.vectors, len(loads), self.basis.size
-        forces = (V.conj() @ loads.T)[None]
+        forces = V.conj() @ loads.T
 
         def mixtures_at(z: Array) -> Array:
-            factors = np.array(self.T.weights(z))
-            small = np.tensordot(factors.T, self.small, 1)
-            small += EPS**2 * np.abs(small).max(axis=(1, 2), keepdims=True) * np.eye(size)
-            images = np.einsum("tk,kil->klti", factors, np.linalg.solve(small, forces))
+            images = np.einsum("tk,kil->klti", self.T.weights(z), self.solutions(z, forces))
             return np.c_[images.reshape(len(z) * count, -1), np.tile(-np.eye(count), (len(z), 1))]
 
         mixtures = np.vstack([*map(mixtures_at, chunks(z, size))])
@@ -408,7 +427,7 @@ class Projection:
 def _modally_damped(T: Operator) -> Operator:
     """A small one, with the ratio in each of its own modes, in place of what stood in for that."""
     matrices = dict(zip(factors_of(T), T.matrices, strict=True))
-    M, K = (matrices.pop(f, 0 * T.matrices[0]) for f in (_OF_MASS, _OF_STIFFNESS))
+    M, K = (matrices.pop(f, 0 * T.matrices[0]) for f in (OF_MASS, OF_STIFFNESS))
     if not M.any():
         return collected(matrices.items())
     own, damping = np.ix_(*[np.flatnonzero(M.any(axis=0) | K.any(axis=0))] * 2), 0 * M

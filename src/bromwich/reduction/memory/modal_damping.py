@@ -1,0 +1,56 @@
+"""What a basis needs beyond its solutions, if modal damping is to be formed on it.
+
+That damping is a sum of terms ``K (K + t^2 M)^{-1} M x`` over all t, and a projection takes each of
+those solves within the basis. No residual of the sparse matrices shows their errors, and a basis
+that grows by those alone gains on them so slowly that a smaller one seems to agree with it.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from bromwich._arguments import Array, as_sparse
+from bromwich.linalg.memory import factors_of
+from bromwich.linalg.operator import Operator
+from bromwich.linalg.shifts import Tally
+from bromwich.reduction.memory.projection import OF_MASS, OF_STIFFNESS, Block, solver_of
+
+# These only tune speed. The t are shares of the highest frequency, and so many of them in a row
+# share a factorization. The others count mixtures of solutions, and choose the errors to mend.
+_STEP, _IN_A_ROW, _MIXTURES, _SHARE = 1.0, 3, 4, 0.1
+_SHIFTS = np.exp(-_STEP * np.arange(5 * _IN_A_ROW))
+
+
+class ModalDamping:
+    """Of a structure's operator, whose M and K for it hold the ratio."""
+
+    def __init__(self, T: Operator) -> None:
+        self._places = [factors_of(T).index(factor) for factor in (OF_MASS, OF_STIFFNESS)]
+        self._M, self._K = M, K = [T.matrices[j] for j in self._places]
+        masses = M.diagonal().real
+        self._shifts = _SHIFTS * np.sqrt((K.diagonal().real[masses > 0] / masses[masses > 0]).max())
+        self._solver = cache(lambda t: solver_of(as_sparse("K", K + t * t * M), Tally(), "auto"))
+
+    def errors(self, block: Block, z: Array) -> tuple[float, Array]:
+        """About the relative error that those solves leave at some points, and as rows the
+        directions that would mend most of it."""
+        V, (M, K) = block.basis.vectors, block.small[self._places]
+        states = block.solutions(z, forces := V.conj() @ block.sought.T)
+        states *= np.sqrt(np.abs(z[:, None] / np.sum(forces.conj() * states, axis=1)))[:, None]
+        states = np.hstack([*states])
+        draw = np.random.default_rng(len(V)).standard_normal
+        states = states @ draw((states.shape[1], _MIXTURES)) / np.sqrt(_MIXTURES)
+        states = states if np.iscomplexobj(V) else np.c_[states.real, states.imag]
+        energies, rows = [np.zeros(0)], [V[:0]]
+        for k, t in enumerate(self._shifts[self._shifts > np.abs(z).min()]):
+            within = V.T @ np.linalg.solve(K + t * t * M, M @ states)
+            residuals = self._M @ (V.T @ states - t * t * within) - self._K @ within
+            errors = self._solver(self._shifts[k - k % _IN_A_ROW + _IN_A_ROW // 2])(residuals.T)
+            # Only the direction is taken from the factorization, and the length from its energy.
+            gram = errors.conj() @ (self._K @ errors.T + t * t * (self._M @ errors.T))
+            gains = np.abs(np.sum(errors.conj() * residuals.T, axis=1) / gram.diagonal())
+            squares, axes = np.linalg.eigh(np.nan_to_num(gains[:, None] * gram * gains))
+            energies.append(4 / np.pi * _STEP * t**3 * squares)
+            rows.append(axes.T @ (np.nan_to_num(gains)[:, None] * errors))
+        each = np.concatenate(energies)
+        return float(each.sum()), np.vstack(rows)[each > _SHARE * each.max(initial=0.0)]
