@@ -16,7 +16,8 @@ from bromwich.linalg.backends import HAS_SUITESPARSE
 from bromwich.linalg.gauge import Gauge
 from bromwich.linalg.shifts import Tally
 from bromwich.loads.envelope import Envelope
-from bromwich.recognition.loop import loop_of
+from bromwich.methods.steps import runs
+from bromwich.recognition.loop import whole_loop_of
 from bromwich.recognition.network import network_form
 from bromwich.reduction.networks import bound as networks
 from bromwich.reduction.networks.block_space import BlockSpace, Impedance, SmallModel
@@ -45,7 +46,7 @@ def attained(true, bound):
 
 
 def spaces_of(system):
-    loop = loop_of(system)
+    loop = whole_loop_of(system)
     energies = (Energy.proved(plant.model, 1, Tally(), 1) for plant in loop.plants)
     return Spaces(loop, [Space(energy, 1e-14, Tally()) for energy in energies])
 
@@ -149,6 +150,38 @@ def test_the_error_in_the_energy_at_each_z(beta, ratio):
     assert attained(missing, error_at(closed, port, Port(ANY_FORCE, 1.0), z)) > 0.9
 
 
+def test_the_error_of_a_reaction_at_each_z():
+    """Two heavy masses are tied, and the basis lacks them. Their tie has most of the state, and
+    the other masses only make the model large."""
+    n = 400
+    M, K = np.eye(n), np.eye(n)
+    M[:3, :3], K[:3, :3] = np.diag([1e3, 1e3, 0]), [[1.8e6, 0, 1], [0, 0, -1], [1, -1, 0]]
+    spaces = spaces_of(bw.System.second_order(M, None, K))
+    free = np.eye(n - 2)
+    spaces.each[0].add_state(free[1])
+    (load,), outputs = (
+        spaces.ports(0, free[0] + 1e-3 * free[1]),
+        Outputs(spaces, 2 * n, None, False),
+    )
+    z = 0.4 + 1j * np.linspace(0, 60, 601)
+    errors = np.transpose([error_at(Closed(spaces), load, port, z) for port in outputs.ports])
+    reaction = 900 * 1e3 / (2e3 * (z * z + 900))
+    assert attained(np.hypot(1, abs(z)) * reaction, outputs.in_channels(errors)[:, 0]) > 0.8
+
+
+def test_the_rounding_of_a_reaction_that_follows_a_load_at_once():
+    """A uniform acceleration is held back at one end. The masses are about as far from diagonal
+    as those of bricks, and the reaction is a sum of powers of their root."""
+    n = 400
+    M = np.pad(np.eye(n) + 0.46 * (np.eye(n, k=1) + np.eye(n, k=-1)), (0, 1))
+    K = np.diag(np.r_[np.ones(n), 0])
+    K[0, n] = K[n, 0] = 1
+    system = bw.System.second_order(M, None, K, M.sum(axis=1))
+    start = bw.solve(system, [0, 1], u=1, rtol=1e-2, method="projection")
+    true = start.x[n, 0] - (1 + np.sqrt(1 - 4 * 0.46**2)) / 2
+    assert attained(true, start.error[0]) > 0.01
+
+
 def short_ladder(is_dual):
     """Capacitors in a line, driven and read at one end. The basis holds the first few shapes."""
     G, shift, b = (
@@ -208,3 +241,32 @@ def test_the_strength_of_an_input():
     exact = 4 * np.exp(z) * (1 - np.exp(-z / 4)) ** 2 / z**2
     assert attained(exact, Envelope(pulse, t, False)(z)[:, 0]) > 0.9
     assert attained(np.exp(z) / z, Envelope(signals.step(), t, False)(z)[:, 0]) > 0.99
+
+
+@pytest.mark.parametrize("omega", [100, 300, 3000])
+def test_the_ringing_that_steps_have_damped(omega, monkeypatch):
+    """It is far below the tolerance, so the steps pass over it, and all of it is lost."""
+    found, march = [], runs.march
+    monkeypatch.setattr(runs, "march", lambda *given: found.append(march(*given)) or found[-1])
+    A, size = [[-1, 0, 0], [0, 0, omega], [0, -omega, 0]], 1e-7
+    system = bw.System(A, [1, size, 0], [1, 1, 0], memory=[(bw.delay(99), np.diag([1, 0, 0]))])
+    bw.solve(system, [0.1, 9], u=signals.impulse(), rtol=1e-3, error_on="outputs")
+    coordinates, _, losses, _ = found[-1]
+    lost = size - np.hypot(*coordinates[-1, 0, 1:])
+    assert attained(lost, losses[-1]) == pytest.approx(0.27, rel=0.15)
+
+
+def test_what_a_span_leaves_of_a_force():
+    """The later forces are all but spanned, so their leftovers may be lost in the difference."""
+    n, rng = 1100, np.random.default_rng(3)
+    stiffness, x = 10 ** rng.uniform(0, 6, n), rng.standard_normal(n)
+    (space,) = spaces_of(bw.System(-sp.diags_array(stiffness))).each
+    space.add_state(x)
+    S, noise = stiffness + space.energy.shift, rng.standard_normal((13, n))
+    for force in noise[0], *(S * x + np.geomspace(1e-5, 1, 12)[:, None] * noise[1:]):
+        space.add_force(force)
+    norms, W = space.leftovers(), space.span.vectors
+    outside = space.forces / S - (space.forces @ W.T) @ W
+    exact, whole = np.sqrt(outside**2 @ S), np.sqrt(space.forces**2 @ (1 / S))
+    assert (np.abs(norms - exact) <= 1e-3 * exact + 1e-14 * whole).all()
+    assert norms[0] > whole[0] / 2
