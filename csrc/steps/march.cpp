@@ -39,7 +39,7 @@ class March {
         slack_(Ticks::of(kSameTime * end_.count())),
         delays_(delays_of(stage_)),
         measure_(common_measure()),
-        ladder_(measure_ ? Ticks{measure_, 0} : shortest_delay(), end_),
+        ladder_(measure_ ? Ticks{measure_, 0} : shortest_delay(), shortest_step(), end_),
         peaks_(watch_.channels()),
         on_kinks_(watch_, model.measure, rule.size, control.level, has_cusps_),
         lost_(control.ringing, control.margins, rule.size, watch_.judged()) {
@@ -137,6 +137,13 @@ class March {
     Ticks shortest = end_;
     for (const Delay& delay : delays_) shortest = std::min(shortest, delay.kernel->tau());
     return shortest;
+  }
+
+  // In ticks. The modes of a shorter one would lie beyond the operator's reach.
+  double shortest_step() const {
+    const double reached = 4.0 * static_cast<double>(rule_.size) / control_.reach;
+    const double share = std::clamp(reached / control_.horizon, kShortestStep, 0.5);
+    return share * end_.count();
   }
 
   // Of the delays and the inputs' breaks; 0 if it is short. Echoes soon put a kink on each of its
@@ -328,7 +335,7 @@ class March {
   double set_allowed() {
     const bool on_states = model_.measure == Measure::kStates;
     const auto judged = sizes_.begin() + watch_.judged();
-    largest_norm_ = sizes_[0];
+    largest_norm_ = *std::max_element(sizes_.begin(), judged);
     if (on_states && !places_.empty()) sizes_[0] = watch_.least_norm(seen_);
     if (model_.measure == Measure::kField) {
       std::fill(sizes_.begin(), judged, double{*std::max_element(sizes_.begin(), judged)});

@@ -86,10 +86,10 @@ struct Step {
 // The lengths that share their factorizations: a base, times the powers of two.
 class Ladder {
  public:
-  Ladder(Ticks base, Ticks end) {
+  Ladder(Ticks base, double least, Ticks end) {
     const Ticks highest = end + end + end + end;
     while (base + base <= highest) base = base + base;
-    for (; base.count() >= kShortestStep * end.count() / 2; base = base.halved()) {
+    for (; base.count() >= least / 2; base = base.halved()) {
       lengths_.push_back(base);
     }
     std::reverse(lengths_.begin(), lengths_.end());

@@ -164,3 +164,19 @@ def test_a_model_that_projects_badly_is_stepped_whole():
     solution = bw.solve(bw.feedback(plain, bw.delay(0.7) / 100), t, **options)
     assert solution.stats.methods == ("steps",)
     assert_near(solution.y, bw.solve(bw.feedback(chain, bw.delay(0.7) / 100), t, **options).y, 4e-5)
+
+
+def test_a_dissipative_model_is_stepped_whole_once_its_basis_has_run_out(monkeypatch):
+    monkeypatch.setattr("bromwich.methods.steps.method.LARGEST_SMALL", 40)
+    n, t = 150, np.linspace(0, 2, 5)
+    K, end, identity = -line(n).toarray() / 10, np.eye(1, n)[0], np.eye(n)
+    memory = [(([0.3, 0], [0.3, 1]), K * (patch := np.arange(n) < 1) * patch[:, None])]
+    chain = bw.System.second_order(identity, K / 1e4, K, end, end, memory=memory)
+    A = np.block([[0 * K, identity, 0 * end[:, None]], [-K, -K / 1e4, -K[0, 0] * end[:, None]]])
+    J = np.pad(np.r_[A, [np.r_[0 * end, end, -1 / 0.3]]], (0, 1))
+    J[n, -1] = 1
+    solution = bw.solve(chain, t, u=1, rtol=1e-6, error_on="outputs")
+    assert solution.stats.methods == ("steps",)
+    assert_near(solution.y, np.array([scipy.linalg.expm(J * time)[0, -1] for time in t]), 2e-6)
+    with pytest.raises(bw.AccuracyError, match="beyond the basis"):
+        bw.solve(chain, t, u=1, rtol=1e-6, error_on="outputs", max_nodes=500)

@@ -77,3 +77,16 @@ def test_an_unbounded_value_is_refused():
     assert_near(bw.impulse_response(lag, T[1:]).y, mittag_leffler(0.5, 0.5, -1, T[1:]).real)
     with pytest.raises(bw.AccuracyError, match="unbounded"):
         bw.impulse_response(lag, T)
+
+
+def test_an_output_that_is_only_impulses_vanishes_between_them(tmp_path):
+    """Ideal lines pass a step on as steps, and the capacitors hang on them."""
+    cards = (
+        "V1 1 0 PWL(0 0 .5n 0 .5n 1);T0 4 0 1 0 Z0=78.8 TD=1n;T1 4 0 1 0 Z0=42.2 TD=1.3n;"
+        "C0 4 2 1.65p;R1 0 1 37.3;C2 2 4 3.65p;C3 3 2 0.818p;Cx 1 0 30p;E1 8 0 2 0 2;Ce 8 0 3p;"
+        ".print tran i(V1) v(4) i(E1) i(C0);.tran .05n 15n uic"
+    )
+    (path := tmp_path / "lines.cir").write_text("lines\n" + cards.replace(";", "\n"))
+    result = bw.load_netlist(path).solve(np.arange(1, 101) * 1.50731e-8 / 101)
+    assert abs(result["i(E1)"]).max() < 1e-12 and abs(result["i(C0)"]).max() < 1e-12
+    assert result["v(4)"][10] == pytest.approx(2 * 42.2 / (42.2 + 78.8))

@@ -35,8 +35,8 @@ DAMPED_RINGING = 0.5, 3.0, 2.2
 # in ten. The step is then only shortened.
 NOISE_SAFETY = 8.0
 # No cusp is resolved below the first share of the time in which the model or its inputs change, or
-# the second of the lag from a kink to a time that is asked for. From a hundred steps off, one counts
-# only by its moments, which Galerkin's method gets right.
+# the second of the lag from a kink to a time that is asked for. From a hundred steps off, one
+# counts only by its moments, which Galerkin's method gets right.
 CUSP_FLOORS = 1e-8, 1e-2
 # A jump is extrapolated from steps whose lengths are so far apart. A cusp t^a keeps 1000^-a of its
 # size across that, so one of an order below 0.003 keeps more than this, and counts as a doubt.

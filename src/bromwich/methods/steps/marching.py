@@ -29,7 +29,7 @@ from bromwich.linalg.operator import Operator
 from bromwich.linalg.pencil import Combination
 from bromwich.methods.problem import Problem
 from bromwich.models.kernels import Delay, Power
-from bromwich.parallel import checkpoint
+from bromwich.parallel import checkpoint, thread_map
 from bromwich.signals.signal import Signal
 from bromwich.spectrum.roots import Ringing
 
@@ -37,6 +37,8 @@ from bromwich.spectrum.roots import Ringing
 _PLAIN, _DELAY, _FRACTIONAL, _FILTER = range(4)
 _DONE, _OVERFLOW, _TOO_STEEP, _OUT_OF_TRIALS = range(4)
 _STATES, _OUTPUTS, _FIELD = range(3)
+
+_THREADED = 1000  # unknowns; tunes speed
 
 
 class Model(NamedTuple):
@@ -87,16 +89,17 @@ def integrated(T: Operator, orders: Array) -> tuple[Operator, Array]:
     return collected(raised), orders
 
 
-def nodes_per_step(unknowns: int) -> float:
-    """What a step counts of `max_nodes`, which limits the work."""
-    return min(max(unknowns / 100, 0.25), 4)
+def nodes_per_step(unknowns: int, is_sparse: bool = False) -> float:
+    """What a step counts of `max_nodes`, which limits the work. By default a large model that is
+    stepped whole gets about a minute, and at least a thousand steps."""
+    return float(np.clip(unknowns / 20, 4, 1000) if is_sparse else np.clip(unknowns / 100, 0.25, 4))
 
 
 def march(
     model: Model, problem: Problem, times: Array, horizon: float, size: int, level: float
 ) -> tuple[Array, Array, Array, Array]:
     """By time: the derivatives of x that are read; of the judged sizes, what a blurred kink leaves
-    in doubt and how much ringing was damped; and the largest watched norm so far.
+    in doubt and how much ringing was damped; and the largest judged size so far.
 
     Each step has `size` coefficients, and is off by `level` times the values that it is seen with.
     """
@@ -104,12 +107,11 @@ def march(
     if (highest := model.orders.max() + len(model.readings) - 1) >= size - 1:
         raise AccuracyError(f"the response holds derivatives of order {highest}, too high to step")
     longest = UNSTABLE_STEP * size / max(model.unstable, 1e-300)
-    most = int(min(problem.nodes_left, 1e18) / nodes_per_step(n))
-    factorize = None
-    if sp.issparse(model.T.matrices[0]):
-        factorize = partial(
-            _factorized, Combination([as_sparse("T", M[:, :n]) for M in model.T.matrices])
-        )
+    each = nodes_per_step(n, is_sparse := sp.issparse(model.T.matrices[0]))
+    most, factorize = int(min(problem.nodes_left, 1e18) / each), None
+    if is_sparse:
+        whole = Combination([as_sparse("T", M[:, :n]) for M in model.T.matrices])
+        factorize = partial(_factorized, whole, problem.options.workers if n > _THREADED else 1)
     coordinates = np.zeros((len(times), *model.readings.shape[:2]), gauge.dtype)
     on_outputs, on_field = problem.tolerance.on_outputs, problem.tolerance.on_field
     watched = slice(gauge.sketch_width, None) if on_outputs else slice(gauge.sketch_width)
@@ -131,7 +133,7 @@ def march(
         factorize,
         checkpoint,
     )
-    problem.ledger.nodes += int(np.ceil(trials * nodes_per_step(n)))
+    problem.ledger.nodes += int(np.ceil(trials * each))
     if ending == _OVERFLOW:
         raise AccuracyError(f"the solution overflows, or a step is singular, at t = {time:.6g}")
     if ending == _TOO_STEEP:
@@ -141,7 +143,7 @@ def march(
     if ending == _OUT_OF_TRIALS:
         raise AccuracyError(
             f"the steps need more than max_nodes = {problem.options.max_nodes:,}, at "
-            f"{nodes_per_step(n):.2g} nodes each; raise that or rtol, or ask for earlier times"
+            f"{each:.3g} nodes each; raise that or rtol, or ask for earlier times"
         )
     return coordinates, doubts, losses, np.maximum.accumulate(norms)
 
@@ -186,9 +188,13 @@ def _parts_of(signal: Signal) -> tuple[list[Any], list[Any]]:
     return modes, [(record.breaks, record.derivatives) for record in signal._records]
 
 
-def _factorized(whole: Combination, weights: Array) -> Callable[[Array], Array]:
+def _factorized(whole: Combination, workers: int, weights: Array) -> Callable[[Array], Array]:
     """A sparse LU for each mode of the derivative, and the solve of a column with each."""
-    lus = [whole.factorize_sum(row, force_complex=True) for row in weights]
-    return lambda x: np.transpose(
-        [lu.solve(b, check=False) for lu, b in zip(lus, x.T, strict=True)]
-    )
+    workers = whole.layout.threads_that_fit(workers)
+    lus = thread_map(partial(whole.factorize_sum, force_complex=True), weights, workers)
+
+    def solve(x: Array) -> Array:
+        each = thread_map(lambda k: lus[k].solve(x[:, k], check=False), range(len(lus)), workers)
+        return np.transpose(each)
+
+    return solve

@@ -4,6 +4,7 @@ No contour that opens to the left holds the roots of a delay. So the model is ma
 is stepped. The error is the distance from a run on a smaller basis, and from a coarser one.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -43,6 +44,8 @@ _FEW_EVENTS = 10
 _BASIS_SHARE, _WORTH_PROJECTING = 0.9, 0.5  # of the tolerance, and of a small model
 _SHIFT_RANGE, _FIRST_VECTORS, _SLOW_FALL, _LONGER, _SHORTER = 3e3, 8, 0.1, 30.0, 1.5
 
+_FAILURES = AccuracyError, SingularPencilError, np.linalg.LinAlgError
+
 
 def cost(job: Job, least: float) -> float:
     """It serves only where no other row does, or by name."""
@@ -62,34 +65,48 @@ def attempt(job: Job) -> Attempt | str:
 
 
 def _attempt(job: Job, runs: Runs) -> Attempt:
-    """A model whose projection fails is stepped whole, unless that is large and dissipative."""
-    workspace, size, level = job.problem.workspace, runs.equations.size, runs.level
+    workspace, size = job.problem.workspace, runs.equations.size
     kept = workspace.store.take(_Reduced, lambda reduced: reduced.serves(job, runs))
     reduced = kept or _Reduced(job, runs, runs.equations.large_parts())
-
-    def is_last() -> bool:
-        is_sound = reduced.is_dissipative and size > LARGEST_SMALL
-        return not reduced.projection.blocks or is_sound or job.problem.nodes_left < 0
-
-    try:
-        sums = _Judge(runs, reduced).settled()
-        is_settled = runs.latest <= 1 or is_last()
-    except (AccuracyError, SingularPencilError, np.linalg.LinAlgError):
-        if is_last():
-            raise
-        is_settled = False
-    if not is_settled:
-        runs.level, reduced = level, _Reduced(job, runs, [], reduced.radius)
-        if size <= LARGEST_SMALL:
-            sums = _Judge(runs, reduced).settled()
-        else:
-            sums = runs.refined(model := runs.whole(reduced.radius or 0.0), model)
-    runs.add_states(sums)
+    sums, reduced = _projected_or_whole(job, runs, reduced)
     if (blocks := reduced.projection.blocks) and workspace.is_lasting:
         workspace.store.put(reduced, sum(2 * block.basis.vectors.nbytes for block in blocks))
     names = ("projection",) * bool(blocks) + ("steps",)
     is_dense = not blocks and size <= LARGEST_SMALL
-    return Attempt(job.effort, sums, proved=reduced.is_proved, names=names, is_dense=is_dense)
+    attempt = Attempt(job.effort, sums, proved=reduced.is_proved, names=names, is_dense=is_dense)
+    return replace(attempt, earlier=runs.earlier)
+
+
+def _projected_or_whole(job: Job, runs: Runs, reduced: "_Reduced") -> tuple[Sums, "_Reduced"]:
+    """A model whose projection fails is stepped whole. If it is large and dissipative, that can
+    only help where the basis has run out, and may well fail too."""
+    level, judge, is_large = runs.level, _Judge(runs, reduced), runs.equations.size > LARGEST_SMALL
+    is_sound, reached = reduced.is_dissipative and is_large, None
+
+    def is_last() -> bool:
+        is_futile = is_sound and not (judge.is_exhausted and runs.may_be_whole)
+        return not reduced.projection.blocks or is_futile or job.problem.nodes_left < 0
+
+    try:
+        reached = runs.with_states(judge.settled())
+        if (excess := runs.latest) <= 1 or is_last():
+            return reached, reduced
+    except _FAILURES:
+        if is_last():
+            raise
+    try:
+        runs.level, radius = level, judge.radius() if is_sound else reduced.radius
+        whole = _Reduced(job, runs, [], radius)
+        if is_large:
+            sums = runs.refined(model := runs.whole(radius or 0.0), model)
+        else:
+            sums = _Judge(runs, whole).settled()
+        if not (is_sound and reached) or runs.latest < excess:
+            return runs.with_states(sums), whole
+    except _FAILURES:
+        if not (is_sound and reached):
+            raise
+    return reached, reduced
 
 
 class _Reduced:
@@ -148,7 +165,7 @@ class _Reduced:
 
 class _Judge:
     """Of a growing basis. Its first comparison is coarse in the steps too, so that two runs will
-    often do."""
+    often do. It `is_exhausted` once the basis may grow no more."""
 
     def __init__(self, runs: Runs, reduced: _Reduced) -> None:
         self._runs, self._reduced, self._projection = runs, reduced, reduced.projection
@@ -159,6 +176,7 @@ class _Judge:
         self._most = LARGEST_SMALL if size > LARGEST_SMALL else int(_WORTH_PROJECTING * size)
         self._nearby = Nearby(runs.times, runs.events)
         self._run: tuple[Sums, Sums] | None = None
+        self.is_exhausted = False
 
     def settled(self) -> Sums:
         projection, runs = self._projection, self._runs
@@ -170,7 +188,7 @@ class _Judge:
             self._run, self._model, self._sizes = None, self._small(), projection.sizes
         elif not is_met:
             raise AccuracyError(f"a basis of {projection.steps} vectors does not settle")
-        elif self._run and len(self._excesses) == 2:
+        elif self._run and (len(self._excesses) == 2 or self.is_exhausted):
             return self._run[0]
         return runs.refined(
             self._model, self._twin(self._sizes), self._run[0] if self._run else None
@@ -201,11 +219,16 @@ class _Judge:
         is_lost = not self._reduced.is_dissipative and excess > max(excesses[-1] / 2, 100)
         excesses.append(excess)
         if is_lost or projection.steps * BASIS_GROWTH > self._most:
-            is_sound = self._reduced.is_dissipative and runs.equations.size > LARGEST_SMALL
-            if is_sound and 1 < runs.latest < np.inf:
-                return 0.0, []  # the verdict refuses it, and shows what was reached
+            self.is_exhausted = True
+            if self._reduced.is_dissipative and 1 < runs.latest < np.inf:
+                return 0.0, []  # a refusal shows what was reached
             raise AccuracyError(f"a basis of {projection.steps} vectors does not settle")
         return np.inf, shifts
+
+    def radius(self) -> float:
+        """One that holds all growing roots of the whole, as far as can be found."""
+        self._doubted_roots()
+        return max(self._reduced.radius or 0.0, self._small().unstable)
 
     def _small(self) -> Model:
         """With the radius of its growing roots. A dissipative part has none, but in a loop."""
@@ -246,7 +269,7 @@ class _Judge:
         return [
             (z, max(sigma, abs(z) / 100))
             for z in sigma + 1j * np.array(tones)
-            if not all(b.is_complete or b.misses(z) < 1e-3 for b in self._projection.blocks)
+            if not all(b.is_complete or b.misses(z[None]) < 1e-3 for b in self._projection.blocks)
         ]
 
     def _doubted_roots(self) -> list[Shift] | None:

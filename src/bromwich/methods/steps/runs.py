@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,9 @@ from bromwich.spectrum.roots import (
     UPWARDS,
     Ladder,
     Ringing,
+    has_no_growth,
     impulse_orders,
     ladders,
-    line_of,
-    unstable_radius,
 )
 
 # All of these only tune speed, and limit the work.
@@ -76,7 +75,8 @@ class Runs:
         self.equations = equations = equations_of(system)
         self.loads, self.signals = _loads(system, equations, drive)
         self.horizon = job.times[-1] or min(delays_in(equations.T), default=1.0)
-        self.sigma, self.is_stable = HARMLESS_GROWTH / self.horizon, cache(self._has_no_growth)
+        self.sigma = HARMLESS_GROWTH / self.horizon
+        self.is_stable = cache(partial(has_no_growth, sigma=self.sigma))
         lift, self._tolerance = equations.lifts[0], job.problem.tolerance
         self.start = np.zeros(lift.shape[0]) if drive.x0 is None else lift @ (lift.T @ drive.x0)
         self._aim = job.effort.margin * min(self._tolerance.rtol or 1e-8, 1e-2)
@@ -98,14 +98,20 @@ class Runs:
         self._scales = both[1], impulse_orders(T, both[1]), np.exp(both[0].settled(0.3))
         return both
 
+    @property
+    def may_be_whole(self) -> bool:
+        """Whether sparse matrices hold the model as it is."""
+        kernels = [factor.kernel for factor in factors_of(self.equations.T)]
+        return not any(
+            isinstance(k, Modulus) or (isinstance(k, Filter) and self._needs_unknowns(k))
+            for k in kernels
+        )
+
     def whole(self, unstable: float) -> Model:
         """With sparse factorizations. Its steps stay below each delay, so that they share the
         modes of the rule."""
         T, rows = self.equations.T, sp.eye_array(self.equations.size, format="csc")
-        kernels = [f.kernel for f in factors_of(T) if isinstance(f.kernel, Filter | Modulus)]
-        if not self._scales or any(
-            isinstance(k, Modulus) or self._needs_unknowns(k) for k in kernels
-        ):
+        if not (self._scales and self.may_be_whole):
             raise AccuracyError("the model's projection fails, and it is too large to step whole")
         T = self._with_loads(T, rows, sp.hstack, sp.csc_array)
         return self.model(T, rows, unstable, speed=_UNSEEN)
@@ -163,9 +169,9 @@ class Runs:
         coordinates, doubts, losses, norms = (X[every.searchsorted(times)] for X in found)
         if number:
             self._last = coordinates, model.basis
-        if not self._tolerance.on_outputs:
-            earlier = np.maximum(norms / 2, self._tolerance.earlier)
-            self._tolerance = replace(self._tolerance, earlier=earlier)
+        if self._tolerance.on_outputs:
+            norms = norms / max(gauge.gains().max(), 1e-300)
+        self._tolerance = replace(self._tolerance, earlier=np.maximum(norms / 2, self.earlier))
         sums, flat = problem.new_sums(len(times)), coordinates.reshape(len(times), -1)
         readings, others = model.readings.reshape(flat.shape[1], -1), Sums(gauge, len(further))
         sums.readings[:] = flat @ readings + model.offset
@@ -184,15 +190,31 @@ class Runs:
         basis = sums.errors["basis"]
         for number in range(2, _MOST_RUNS + 1):
             sums.errors["basis"][:] = basis
-            sums.errors["steps"][:] += RUN_SAFETY * sums.distance(before)
+            sums.errors["steps"][:] += (distances := RUN_SAFETY * sums.distance(before))
             excesses.append(self.excess(sums))
+            if excesses[-1] <= 1:
+                break
             # One poor run spoils two distances.
             is_stuck = self.level <= _LOWEST_LEVEL or max(excesses[-3:]) < 2 * min(excesses[-3:])
-            if excesses[-1] <= 1 or is_stuck or number == _MOST_RUNS:
+            if is_stuck or number == _MOST_RUNS:
+                self._blame_rounding(sums, distances)
                 break
             self.level /= TWIN_LEVELS
             before, sums = sums, self.run(model if number % 2 else twin, number)[0]
         return sums
+
+    def _blame_rounding(self, sums: Sums, distances: Array) -> None:
+        """For the outputs that finer steps leave without a digit. One that is nothing but impulses
+        is the derivative of a constant between them."""
+        is_noise = sums.sizes().max(axis=0) <= distances.max(axis=0)
+        sums.errors["steps"][:] = np.maximum(sums.errors["steps"] - is_noise * distances, 0)
+        sums.errors["rounding"][:] += is_noise * distances
+        self.excess(sums)
+
+    @property
+    def earlier(self) -> float | Array:
+        """A norm that the state has surely had before each time."""
+        return self._tolerance.earlier
 
     def excess(self, sums: Sums) -> float:
         self.latest = float(self._verdict(sums).excess.max())
@@ -204,13 +226,15 @@ class Runs:
         read._states = sums._states[:, :0]
         return Verdict.on(read, self._tolerance, self._job.effort.margin, True)
 
-    def add_states(self, sums: Sums) -> None:
+    def with_states(self, sums: Sums) -> Sums:
+        """Adds those of the last run."""
         coordinates, rows = self._last
         if sums._states.size:
             for k, lift in enumerate(self.equations.lifts):
                 basis = rows[:, np.flatnonzero(np.diff(lift.indptr))]
                 sums.add_entries(lift.indices, coordinates[:, k], basis)
             sums.states[:] += self.start
+        return sums
 
     @property
     def judged_rows(self) -> Sparse:
@@ -241,11 +265,6 @@ class Runs:
 
     def _needs_unknowns(self, kernel: Filter) -> bool:
         return bool(delays_in(kernel.T)) or not self.is_stable(kernel)
-
-    def _has_no_growth(self, kernel: Filter) -> bool:
-        T = square(realised(kernel.T, lambda _: True))
-        line = line_of(T, self.sigma, ladders(T, self.sigma, UPWARDS))
-        return not unstable_radius(T, self.sigma, line)[0]
 
 
 def _loads(system: System, equations: Equations, drive: Drive) -> tuple[Operator, list[Signal]]:
