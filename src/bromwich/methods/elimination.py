@@ -11,6 +11,7 @@ from bromwich._arguments import Array, Sparse
 from bromwich.linalg.definiteness import adjoint_of
 from bromwich.linalg.scaling import Scaling
 from bromwich.models.blocks import block_inverse, submatrix
+from bromwich.models.facts import Fact
 from bromwich.models.system import System
 from bromwich.spectrum.modes import twin_units
 
@@ -32,18 +33,26 @@ class Explicit:
         return adjoint_of(self.J)
 
 
-def explicit_form(system: System, forces: Array, twin: int = 0) -> Explicit | None:
-    """For forces in columns. A small resistance cancels in the elimination, so that is done in
-    extended precision, and by each twin in units of its own."""
-    masses, A = system.E.diagonal(), system.A
-    kept, others = np.flatnonzero(masses), np.flatnonzero(masses == 0)
-    if system.E.count_nonzero() != len(kept) or not len(kept):
+@Fact
+def algebraic_inverse(system: System) -> Sparse | None:
+    """That of A on the unknowns without mass, if those can be eliminated."""
+    others = np.flatnonzero(system.E.diagonal() == 0)
+    if not 0 < system.E.count_nonzero() == system.E.shape[0] - len(others):
         return None
     if not len(others):
+        return sp.csr_array((0, 0))
+    own = submatrix(system.A, others, others)
+    return block_inverse(own, _LARGEST_BLOCK) if np.diff(own.indptr).all() else None
+
+
+def explicit_form(system: System, forces: Array, twin: int = 0) -> Explicit:
+    """For forces in columns. A small resistance cancels in the elimination, so that is done in
+    extended precision, and by each twin in units of its own."""
+    masses, A, inverse = system.E.diagonal(), system.A, algebraic_inverse(system)
+    assert inverse is not None
+    kept, others = np.flatnonzero(masses), np.flatnonzero(masses == 0)
+    if not len(others):
         return _divided(masses, A, forces)
-    own = submatrix(A, others, others)
-    if not np.diff(own.indptr).all() or (inverse := block_inverse(own, _LARGEST_BLOCK)) is None:
-        return None
     units = np.ones(len(masses), np.longdouble)
     units[others] = twin_units(len(others), twin)[0]
     rows = sp.csr_array(sp.diags_array(units) @ sp.hstack([A, sp.csc_array(forces)]))

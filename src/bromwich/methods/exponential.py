@@ -28,7 +28,7 @@ from bromwich.linalg.definiteness import adjoint_of
 from bromwich.linalg.pencil import is_regular_diagonal, pencil_of
 from bromwich.linalg.scaling import Scaling
 from bromwich.methods.contour.method import SEARCH_SHARE
-from bromwich.methods.elimination import Explicit, explicit_form
+from bromwich.methods.elimination import Explicit, algebraic_inverse, explicit_form
 from bromwich.methods.flows import Flow, Run, Series
 from bromwich.methods.modal import (
     ALWAYS_DENSE,
@@ -116,13 +116,13 @@ def _planned(job: Job) -> _Plan | str:
         return "E is not diagonal"
     if job.drive is None or not last:
         return "there is no time to carry the state through"
+    if algebraic_inverse(system) is None:
+        return "the diagonal of E has zeros whose unknowns cannot be eliminated locally"
     sources = problem.workspace.sources(job.drive)
     if not _have_a_generator(signals := [source.signal for source in sources]):
         return "the inputs are none, too many, or known only by their transforms"
     form = partial(explicit_form, system, np.array([source.vector for source in sources]).T)
-    if (ode := form()) is None:
-        return "the diagonal of E has zeros whose unknowns cannot be eliminated locally"
-    n, is_real = problem.gauge.n, problem.gauge.is_real
+    ode, n, is_real = form(), problem.gauge.n, problem.gauge.is_real
     is_dense = ode.lift is None and (n <= ALWAYS_DENSE or (n <= LARGEST_DENSE and is_full(system)))
     is_dense = is_dense and (len(times) >= _FEWEST_KNOTS or job.effort.is_forced)
     if is_dense or ode.lift is not None or (box := _box_of_energy(system)) is None:
@@ -160,7 +160,6 @@ def _planned(job: Job) -> _Plan | str:
 
     def by_series(twin: int) -> Iterator[Run]:
         own = form(twin) if twin and ode.lift is not None else ode
-        assert own is not None
         flow = shared if own is ode else Flow(own, generator, knots)
         for first, states, spreads in flow.by_series(series, pauses[1], twin):
             if own.lift is not None:

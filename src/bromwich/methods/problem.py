@@ -199,8 +199,8 @@ class Ledger:
     def __init__(self) -> None:
         self.nodes = 0
         self.enclosures: list[KnownEnclosure] = []
-        self.given_up: object = None  # a space that this call has found to be of no further use
-        self.needs_most = False  # whether a projection has needed most of the model's unknowns
+        # A space that this call has found to be of no further use, or the reason why none is.
+        self.given_up: object = None
         self.seconds = dict.fromkeys(_PHASES, 0.0)
 
     @contextmanager

@@ -69,7 +69,7 @@ def _kinematic_pairs(E: Sparse, A: Sparse) -> tuple[Array, Array]:
     single = (np.bincount(A.indices, minlength=n) == 1) & (np.bincount(E.indices, minlength=n) == 1)
     entries = np.flatnonzero(single[A.indices])
     entries = entries[A.data[entries] == E.diagonal()[A.indices[entries]]]
-    return A.indices[entries], np.searchsorted(A.indptr, entries, side="right") - 1
+    return A.indices[entries], np.repeat(np.arange(n), np.diff(A.indptr))[entries]
 
 
 @Fact

@@ -74,7 +74,8 @@ _NEAR_FLOOR = 100.0
 def cost(job: Job, least: float) -> float:
     """It is ahead where contours would be tall. Its schedule yields if that turns out wrong."""
     problem, last = job.problem, job.times[-1]
-    if problem.workspace.is_projected or problem.ledger.needs_most or not last or not job.loads:
+    needs_most = problem.ledger.given_up is _MOST_OF_THE_MODEL
+    if problem.workspace.is_projected or needs_most or not last or not job.loads:
         return np.inf
     on_outputs = problem.tolerance.on_outputs
     few = _FEW_RADIANS if on_outputs else _FEW_RADIANS_ON_STATES
@@ -140,7 +141,6 @@ def attempt(job: Job) -> Attempt | str:
             return f"its projection cannot be solved: {error}"
     for space in spaces:
         workspace.store.put(space, 2 * space.span.vectors.nbytes)
-    ledger.needs_most |= result is _MOST_OF_THE_MODEL
     return result
 
 
@@ -241,7 +241,9 @@ class _Projection:
             self._ending = self._better_shift(self._latest)
         result = self._ending or self._finished(self._latest)
         if schedule.has_yielded or result is _MOST_OF_THE_MODEL:
-            self._problem.ledger.given_up = spaces.each[0]
+            self._problem.ledger.given_up = (
+                result if result is _MOST_OF_THE_MODEL else spaces.each[0]
+            )
         return result
 
     def _judge(self) -> tuple[float, list[Wish]]:

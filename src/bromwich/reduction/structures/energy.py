@@ -25,7 +25,7 @@ from bromwich.linalg.definiteness import is_dominant
 from bromwich.linalg.operator import Operator, Polynomial, Term
 from bromwich.linalg.pencil import Combination, Factorization
 from bromwich.linalg.shifts import Tally
-from bromwich.parallel import allowed_threads, thread_map
+from bromwich.parallel import thread_map
 from bromwich.recognition.passivity import Passive
 from bromwich.spectrum.enclosure import OVERFLOW
 
@@ -102,8 +102,7 @@ class Energy:
         """The same for each row, with one pass over the factor."""
         if len(forces) < 2:
             return self.solve(forces[0])[None] if len(forces) else forces
-        columns = np.ascontiguousarray(forces.T)
-        return self._factorization.native.solve_block(columns, allowed_threads()).T.copy()
+        return self._factorization.solve_block(forces.T).T.copy()
 
     def product(self, x: Array) -> Array:
         """``S x``. Its terms cancel for a smooth x, so they are summed in extended precision."""
