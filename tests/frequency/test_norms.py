@@ -108,9 +108,11 @@ def test_rounding_in_a_mixed_dae_is_not_taken_for_a_feedthrough(seed, index):
     )
     system = bw.System(P @ whole @ Q, P[:, :n] @ b, np.r_[c, np.ones(index)] @ Q, E=P @ E @ Q)
     exact = np.sqrt(c @ scipy.linalg.solve_continuous_lyapunov(A, -np.outer(b, b)) @ c)
-    peak = bw.peak_gain(bw.System(A, b, c))[0]
+    poles, V = np.linalg.eig(A)
+    omega = np.r_[0, np.geomspace(1e-2, 1e3, 50_000)]
+    peak = abs((1 / (1j * omega[:, None] - poles)) @ (c @ V * np.linalg.solve(V, b))).max()
     for norm, value in (bw.h2_norm, exact), (lambda s: bw.peak_gain(s)[0], peak):
-        with suppress(*[bw.AccuracyError] * (index == 3)):
+        with suppress(*[bw.AccuracyError] * (index == 3)):  # a refusal will do there, but not inf
             assert norm(system) == pytest.approx(value, rel=1e-6)
 
 
@@ -144,7 +146,8 @@ def test_a_large_model_hides_no_narrow_resonance(seed):
 def test_a_large_model_is_unstable_only_if_that_shows(block):
     ones = np.ones(np.shape(block)[0])
     assert bw.h2_norm(beside_a_rod(block, 1e-4 * ones, ones)) == INF
-    exact = bw.h2_norm(beside_a_rod([[-1]], [0], [0], n=60))
+    short, end = np.eye(60, k=1) + np.eye(60, k=-1) - 3 * np.eye(60), np.eye(60, 1)
+    exact = np.sqrt(scipy.linalg.solve_continuous_lyapunov(short, -end @ end.T)[0, 0])
     assert bw.h2_norm(beside_a_rod(block, ones, 0 * ones)) == pytest.approx(exact, rel=2e-6)
 
 
