@@ -9,8 +9,11 @@ import scipy.stats
 from exact import by_expm, heat, heat_modes, relative_error, spin
 
 import bromwich as bw
+from bromwich.linalg.pencil import pencil_of
+from bromwich.linalg.shifts import Shifts
 from bromwich.spectrum.enclosure import enclose
 from bromwich.spectrum.numerical_range import numerical_range
+from bromwich.spectrum.survey import survey_of
 
 METHODS = pytest.mark.parametrize("method", ["auto", "shared", "direct"])
 
@@ -319,3 +322,15 @@ def test_a_search_where_sources_hold_every_differential_unknown():
     system = bw.System(A, np.repeat([0, 1, 0], n), E=E)
     x = bw.solve(system, t, u=bw.signals.sine(1), method="shared").x
     assert relative_error(x[[0, -1]], np.array([np.sin(t), 5 * np.cos(t)])) < 1e-7
+
+
+@pytest.mark.parametrize("steps", [8, 12])
+def test_the_blurred_mirror_image_of_a_pole_is_no_candidate(steps):
+    """A shift beside a pole sees its conjugate only from afar, and may place that on the right."""
+    spins = [spin(1, 1000)] * 20
+    system = bw.System(sp.block_diag([*spins, sp.diags_array(-np.geomspace(1, 3000, 300))]))
+    survey, shifts = survey_of(system), Shifts(pencil_of(system))
+    probe = survey.prober(shifts.at(70 + 970j, 1), shifts).probe(np.empty(0), (steps,))
+    survey.probes.append(probe)
+    found = survey.candidates(lambda z: np.full(len(z), 1e-3))
+    assert found[abs(found - 1000j) < 300] == pytest.approx([-1 + 1000j], abs=1e-2)

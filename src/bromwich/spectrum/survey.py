@@ -221,13 +221,13 @@ class Survey:
         Those that a probe excludes, at any of the resolutions, are left out.
         """
         own = [probe.ritz.candidates for probe in self.probes]
-        if self.is_real:
-            own = [z.real + 1j * np.abs(z.imag) for z in own]
         z = np.concatenate([np.empty(0, complex), *own])
+        z = z.real + 1j * np.abs(z.imag) if self.is_real else z
         for resolution, (probe, theirs) in product(resolutions, zip(self.probes, own, strict=True)):
             lengths = resolution(z)
             excluded = np.flatnonzero(probe.excludes(z, lengths))
-            # Rounding lets a process exclude the very points at which it has converged.
+            # Rounding lets a process exclude the very points at which it has converged. Their
+            # mirror images are not among those: a complex shift sees the other half only from afar.
             gaps = np.abs(z[excluded, None] - theirs).min(axis=1, initial=np.inf)
             z = np.delete(z, excluded[gaps > lengths[excluded]])
         return z
