@@ -209,3 +209,22 @@ def test_a_blow_that_only_a_constraint_feels_does_not_spoil_the_start(method):
     assert x[0] == pytest.approx(t**3 / 6 / (masses[0] + masses[1] / 2.3**2), rel=1e-3)
     with pytest.raises(bw.AccuracyError, match="at t = 0 "):  # a given atol is held to the letter
         bw.solve(system, t, u=u, method=method, rtol=1e-3, atol=1e-30)
+
+
+def test_a_ring_of_penalty_links_goes_to_contours_once_its_projection_has_missed():
+    """Their frequencies are one tight cluster, though a small basis spreads it into a band."""
+    n, t, waves = 552, np.linspace(0, 0.0135, 11), np.array([0, 100])
+    link, first, M = 5e12 * np.array([[1, -1], [-1, 1]]), np.diag([1, 0]), np.diag([0.08, 6e-4])
+    ring = 3 * np.eye(n) - np.roll(np.eye(n), 1, 0) - np.roll(np.eye(n), -1, 0)
+    K, cells = sp.kron(sp.eye_array(n), link) + sp.kron(1e6 * ring, first), sp.eye_array(n)
+    system = bw.System.second_order(sp.kron(cells, M), sp.kron(cells, 36 * first), K)
+    x0, exact, start = 0, 0, np.array([1e-3, 1.0001e-3, 0.5, -1])
+    for angle in 2 * np.pi * waves / n:
+        own, shape = link + 1e6 * (3 - 2 * np.cos(angle)) * first, np.cos(angle * np.arange(n))
+        J = np.r_[np.eye(2, 4, 2), -np.linalg.solve(M, np.c_[own, 36 * first])]
+        x = by_expm(J, t, start)
+        exact = exact + np.r_[np.kron(shape[:, None], x[:2]), np.kron(shape[:, None], x[2:])]
+        x0 = exact[:, 0]
+    solution = bw.solve(system, t, x0=x0, rtol=1e-4)
+    assert "exponential" not in solution.stats.methods
+    assert relative_error(solution.x, exact) <= 1e-4

@@ -69,7 +69,7 @@ def cost(job: Job, least: float) -> float:
     limits = Limits(
         min(nodes, max(problem.nodes_left, 1)), 0 if is_small else 1e-9 * SEARCH_SHARE * least
     )
-    if (job.effort.radians or 0) > limits.max_nodes or (plan := plan_within(job, limits)) is None:
+    if _is_foregone(job, limits.max_nodes) or (plan := plan_within(job, limits)) is None:
         return np.inf
     job.notes["plan"] = plan
     return least * plan.nodes / (limits.max_nodes + 1)
@@ -100,9 +100,8 @@ def full_plan(job: Job) -> Plan:
     if not job.loads:
         job.problem.workspace.shifts.require_regular(1 / (job.times[-1] or 1.0))
         return Plan()
-    nodes, radians = max(_affordable_nodes(job), 1), job.effort.radians or 0
-    if radians > nodes and job.problem.gauge.n > _QUICK_SEARCH:
-        return Plan(nodes=radians, is_forecast=True)
+    if _is_foregone(job, nodes := max(_affordable_nodes(job), 1)):
+        return Plan(nodes=job.effort.radians or 0, is_forecast=True)
     return _planned(job, Limits(nodes, prefetch=_may_prefetch(job)))
 
 
@@ -131,6 +130,11 @@ def _planned(job: Job, limits: Limits) -> Plan:
         system, is_real = workspace.coordinates.system, problem.gauge.is_real
         planner = Planner(system, workspace.shifts, is_real, limits, ledger.enclosures)
         return planner.plan(job.loads, job.effort.demand)
+
+
+def _is_foregone(job: Job, nodes: float) -> bool:
+    """Whether a projection's poles foretell more than so many nodes, and a search would be slow."""
+    return (job.effort.radians or 0) > nodes and job.problem.gauge.n > _QUICK_SEARCH
 
 
 def _affordable_nodes(job: Job) -> float:
