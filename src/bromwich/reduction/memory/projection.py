@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from bromwich._arguments import EPS, Array, Sparse, as_sparse, to_dense
 from bromwich.errors import AccuracyError
+from bromwich.guarantee.spectrum import RIGID_ROUNDINGS
 from bromwich.linalg.definiteness import hermitian_and_skew
 from bromwich.linalg.gauge import Gauge, output_gains
 from bromwich.linalg.memory import (
@@ -33,7 +34,7 @@ from bromwich.linalg.shifts import Tally
 from bromwich.models.blocks import as_slice, entries_where, placed, submatrix
 from bromwich.models.facts import Fact
 from bromwich.models.forms import parts_of, state_count, structure_of, without_memory, without_ratio
-from bromwich.models.structure import geometric_mean
+from bromwich.models.structure import normal_modes
 from bromwich.models.system import System
 from bromwich.parallel import batches
 from bromwich.reduction.basis import Basis
@@ -410,7 +411,7 @@ class Projection:
         bases = [block.basis.vectors[:size] for block, size in zip(self.blocks, sizes, strict=True)]
         rows, draw = self.spread(bases), np.random.default_rng(1).standard_normal
         if not self.blocks:
-            return _modally_damped(self.T.with_matrices([M.toarray() for M in self.between])), rows
+            return self._modally_damped([M.toarray() for M in self.between], rows), rows
         matrices = self.coupling(rows, rows)
         for j, between in enumerate(matrices):
             owns = [np.zeros((len(self.kept),) * 2)]
@@ -421,18 +422,32 @@ class Projection:
                     gross = (np.square(np.square(np.abs(V))) @ diagonal**2) ** 0.25
                     owns[-1] = owns[-1] + EPS * np.outer(gross, gross) * (noise + noise.T)
             matrices[j] = between + scipy.linalg.block_diag(*owns)
-        return _modally_damped(self.T.with_matrices(matrices)), rows
+        return self._modally_damped(matrices, rows), rows
+
+    def _modally_damped(self, small: Sequence[Array], rows: Array) -> Operator:
+        """With the ratio in each of its own modes, in place of what stood in for that."""
+        matrices = dict(zip(factors := factors_of(self.T), small, strict=True))
+        M, K = (matrices.pop(f, 0 * small[0]) for f in (OF_MASS, OF_STIFFNESS))
+        if not (M.any() and OF_STIFFNESS in factors):
+            return collected(matrices.items())
+        gross = np.abs(rows) ** 2 @ self.T.matrices[factors.index(OF_STIFFNESS)].diagonal().real
+        own, damping = np.flatnonzero(M.any(axis=0) | K.any(axis=0)), 0 * M
+        damping[np.ix_(own, own)] = 2 * _root(M[own][:, own], K[own][:, own], gross[own])
+        return collected([*matrices.items(), (Factor(1), damping)])
 
 
-def _modally_damped(T: Operator) -> Operator:
-    """A small one, with the ratio in each of its own modes, in place of what stood in for that."""
-    matrices = dict(zip(factors_of(T), T.matrices, strict=True))
-    M, K = (matrices.pop(f, 0 * T.matrices[0]) for f in (OF_MASS, OF_STIFFNESS))
-    if not M.any():
-        return collected(matrices.items())
-    own, damping = np.ix_(*[np.flatnonzero(M.any(axis=0) | K.any(axis=0))] * 2), 0 * M
-    damping[own] = 2 * geometric_mean(M[own], K[own])
-    return collected([*matrices.items(), (Factor(1), damping)])
+def _root(M: Array, K: Array, gross: Array) -> Array:
+    """``M (M^{-1} K)^{1/2}``. A rigid mode is told by the `gross` sums behind the diagonal of K,
+    since their rounding is all of its stiffness, and may be negative."""
+    if np.iscomplexobj(M):
+        sides = (np.block([[X.real, -X.imag], [X.imag, X.real]]) for X in (M, K))
+        both = _root(next(sides), next(sides), np.tile(gross, 2))
+        return both[: len(M), : len(M)] + 1j * both[len(M) :, : len(M)]
+    lift = np.sqrt(EPS) * np.median(gross[M.diagonal() > 0] / M.diagonal()[M.diagonal() > 0])
+    shapes = normal_modes(M, K + lift * M)[1]
+    squares, forces = np.sum(shapes * (K @ shapes), axis=0), M @ shapes
+    squares[squares <= RIGID_ROUNDINGS * EPS * (gross @ shapes**2)] = 0
+    return (np.sqrt(squares) * forces) @ forces.T
 
 
 def chunks(z: Array, size: int) -> list[Array]:
