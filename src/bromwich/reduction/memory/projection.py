@@ -411,7 +411,7 @@ class Projection:
         bases = [block.basis.vectors[:size] for block, size in zip(self.blocks, sizes, strict=True)]
         rows, draw = self.spread(bases), np.random.default_rng(1).standard_normal
         if not self.blocks:
-            return self._modally_damped([M.toarray() for M in self.between], rows), rows
+            return _modally_damped(self.T, [M.toarray() for M in self.between], rows), rows
         matrices = self.coupling(rows, rows)
         for j, between in enumerate(matrices):
             owns = [np.zeros((len(self.kept),) * 2)]
@@ -422,32 +422,47 @@ class Projection:
                     gross = (np.square(np.square(np.abs(V))) @ diagonal**2) ** 0.25
                     owns[-1] = owns[-1] + EPS * np.outer(gross, gross) * (noise + noise.T)
             matrices[j] = between + scipy.linalg.block_diag(*owns)
-        return self._modally_damped(matrices, rows), rows
-
-    def _modally_damped(self, small: Sequence[Array], rows: Array) -> Operator:
-        """With the ratio in each of its own modes, in place of what stood in for that."""
-        matrices = dict(zip(factors := factors_of(self.T), small, strict=True))
-        M, K = (matrices.pop(f, 0 * small[0]) for f in (OF_MASS, OF_STIFFNESS))
-        if not (M.any() and OF_STIFFNESS in factors):
-            return collected(matrices.items())
-        gross = np.abs(rows) ** 2 @ self.T.matrices[factors.index(OF_STIFFNESS)].diagonal().real
-        own, damping = np.flatnonzero(M.any(axis=0) | K.any(axis=0)), 0 * M
-        damping[np.ix_(own, own)] = 2 * _root(M[own][:, own], K[own][:, own], gross[own])
-        return collected([*matrices.items(), (Factor(1), damping)])
+        return _modally_damped(self.T, matrices, rows), rows
 
 
-def _root(M: Array, K: Array, gross: Array) -> Array:
-    """``M (M^{-1} K)^{1/2}``. A rigid mode is told by the `gross` sums behind the diagonal of K,
-    since their rounding is all of its stiffness, and may be negative."""
-    if np.iscomplexobj(M):
-        sides = (np.block([[X.real, -X.imag], [X.imag, X.real]]) for X in (M, K))
-        both = _root(next(sides), next(sides), np.tile(gross, 2))
-        return both[: len(M), : len(M)] + 1j * both[len(M) :, : len(M)]
-    lift = np.sqrt(EPS) * np.median(gross[M.diagonal() > 0] / M.diagonal()[M.diagonal() > 0])
+def _modally_damped(T: Operator, small: Sequence[Array], rows: Array) -> Operator:
+    """T on a basis, with the ratio in each of its own modes in place of what stood in for that."""
+    matrices, whole = (dict(zip(factors_of(T), X, strict=True)) for X in (small, T.matrices))
+    M, K = (matrices.pop(f, 0 * small[0]) for f in (OF_MASS, OF_STIFFNESS))
+    if not (M.any() and K.any()):
+        return collected(matrices.items())
+    masses, springs = whole[OF_MASS].real, whole[OF_STIFFNESS].real
+    G = springs[:, (masses.diagonal() == 0) & (springs.diagonal() == 0)]
+    if G.nnz or np.iscomplexobj(rows):
+        W = _motions(rows, masses, springs, G[:, np.diff(G.indptr) > 0])
+        M, K, inertia = (
+            X @ (Y @ W.T) for X, Y in ((W, masses), (W, springs), (rows.conj(), masses))
+        )
+    else:
+        own = M.any(axis=0) | K.any(axis=0)
+        W, M, K, inertia = rows[own], M[own][:, own].real, K[own][:, own].real, M[:, own]
+    # Rounding in these sums is all the stiffness of a rigid mode, and may be negative.
+    gross, has_mass = W**2 @ springs.diagonal(), M.diagonal() > 0
+    lift = np.sqrt(EPS) * np.median(gross[has_mass] / M.diagonal()[has_mass])
     shapes = normal_modes(M, K + lift * M)[1]
-    squares, forces = np.sum(shapes * (K @ shapes), axis=0), M @ shapes
+    squares, forces = np.sum(shapes * (K @ shapes), axis=0), inertia @ shapes
     squares[squares <= RIGID_ROUNDINGS * EPS * (gross @ shapes**2)] = 0
-    return (np.sqrt(squares) * forces) @ forces.T
+    damping = (np.sqrt(squares) * forces) @ forces.T.conj()
+    return collected([*matrices.items(), (Factor(1), damping + damping.T.conj())])
+
+
+def _motions(rows: Array, M: Sparse, K: Sparse, G: Sparse) -> Array:
+    """A real basis of what the rows hold of the motions with ``G^T q = 0``. A basis drifts off its
+    constraints, and its own modes would then be those of another structure."""
+    sizes = np.sqrt(sum(X.diagonal() / X.diagonal().max() for X in (M, K)))
+    rows = np.r_[rows.real, rows.imag] if np.iscomplexobj(rows) else rows
+    rows = rows[np.abs(rows) @ sizes > 0] * (sizes > 0)
+    rows /= np.linalg.norm(rows * sizes, axis=1, keepdims=True)
+    if G.nnz:
+        rows -= (solver_of(as_sparse("K", G.T @ G), Tally(), "auto")(rows @ G)) @ G.T
+    basis = Basis(len(sizes), float, lambda rows: rows * sizes**2)
+    basis.absorb(rows, 1e-12)
+    return basis.vectors
 
 
 def chunks(z: Array, size: int) -> list[Array]:
