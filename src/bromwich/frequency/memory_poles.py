@@ -4,17 +4,18 @@ from functools import cache
 
 import numpy as np
 
-from bromwich._arguments import Array
 from bromwich.guarantee.memory import BASIS_GROWTH
 from bromwich.linalg.memory import Filter, delays_in, realised, square
 from bromwich.linalg.shifts import Tally
 from bromwich.models.system import System
+from bromwich.reduction.memory.modal_damping import ModalDamping, has_ratio
 from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection, equations_of
 from bromwich.spectrum.nearest import Found, Request, crowded, drift
 from bromwich.spectrum.roots import jittered, nearest_roots, null_vectors, polished
 
 _RANDOM_LOADS = 3  # so many copies of one root can be found
 _BESIDE = 1e-3  # how far a shift stands from a root, or from `near`
+_MENDED = 1.3  # of a basis's growth, what goes to its modal damping
 
 
 @np.errstate(all="ignore")
@@ -35,13 +36,15 @@ def poles_with_memory(system: System, request: Request) -> Found:
         )
         return bool(delays_in(own) or len(nearest_roots(own, anywhere)[0]))
 
+    dampings = [ModalDamping(b.T) if has_ratio(b.T) else None for b in projection.blocks]
+    steps = _RANDOM_LOADS * (request.pole_count + 4) * len(parts)
     while True:
-        least = _RANDOM_LOADS * (request.pole_count + 4) * len(parts)
-        projection.extend(max(int(BASIS_GROWTH * projection.steps), least), shifts)
+        projection.extend(steps, shifts)
         (small, rows), (twin, _) = (projection.small(projection.sizes, k) for k in (False, True))
         T, twin = (realised(X, has_poles) for X in (small, jittered(twin)))
         roots, error = nearest_roots(T, request)
         blur = drift(roots, [polished(twin, roots)])
+        shapes = null_vectors(T, roots).reshape(len(roots), -1) if len(roots) else rows.T[:0]
         if projection.is_complete:
             break
         moves = drift(roots, [before])
@@ -55,10 +58,14 @@ def poles_with_memory(system: System, request: Request) -> Found:
             [(z + _BESIDE * abs(z), abs(z) / 10) for z in np.unique(moving) if z],
             roots,
         )
-    shapes: Array = (
-        (null_vectors(T, roots).reshape(len(roots), -1)[:, : len(rows)] @ rows).T
-        if len(roots)
-        else rows.T[:, :0]
-    )
+        steps, ends = (
+            int(BASIS_GROWTH * projection.steps),
+            np.cumsum([len(projection.kept), *projection.sizes]),
+        )
+        owns = np.split(shapes, ends, axis=1)[1:-1]
+        for block, damping, own in zip(projection.blocks, dampings, owns, strict=True):
+            if damping and len(roots):
+                damping.mend(block, own, roots, _MENDED * block.basis.size)
+    shapes = (shapes[:, : len(rows)] @ rows).T
     states = sum(lift @ shapes * roots**k for k, lift in enumerate(equations.lifts))
     return Found(roots, np.asarray(states), np.maximum(error, blur), blur, False)

@@ -21,6 +21,10 @@ _STEP, _IN_A_ROW, _MIXTURES, _SHARE = 1.0, 3, 4, 0.1
 _SHIFTS = np.exp(-_STEP * np.arange(5 * _IN_A_ROW))
 
 
+def has_ratio(T: Operator) -> bool:
+    return {f for M, f, _ in T.terms if M.nnz} >= {OF_MASS, OF_STIFFNESS}
+
+
 class ModalDamping:
     """Of a structure's operator, whose M and K for it hold the ratio."""
 
@@ -34,10 +38,19 @@ class ModalDamping:
     def errors(self, block: Block, z: Array) -> tuple[float, Array]:
         """About the relative error that those solves leave at some points, and as rows the
         directions that would mend most of it."""
-        V, (M, K) = block.basis.vectors, block.small[self._places]
-        states = block.solutions(z, forces := V.conj() @ block.sought.T)
+        states = block.solutions(z, forces := block.basis.vectors.conj() @ block.sought.T)
         states *= np.sqrt(np.abs(z[:, None] / np.sum(forces.conj() * states, axis=1)))[:, None]
-        states = np.hstack([*states])
+        return self._errors_in(block, np.hstack([*states]), z)
+
+    def mend(self, block: Block, shapes: Array, z: Array, size: float) -> None:
+        """For the shapes of some roots, as rows of coordinates, until the basis has that size."""
+        while block.basis.size < size:
+            states = np.pad(shapes, [(0, 0), (0, block.basis.size - shapes.shape[1])]).T
+            if not (len(rows := self._errors_in(block, states, z)[1]) and block.absorb(rows)):
+                return
+
+    def _errors_in(self, block: Block, states: Array, z: Array) -> tuple[float, Array]:
+        V, (M, K) = block.basis.vectors, block.small[self._places]
         draw = np.random.default_rng(len(V)).standard_normal
         states = states @ draw((states.shape[1], _MIXTURES)) / np.sqrt(_MIXTURES)
         states = states if np.iscomplexobj(V) else np.c_[states.real, states.imag]
