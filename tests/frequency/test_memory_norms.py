@@ -193,3 +193,11 @@ def test_the_norms_of_a_structure_with_modal_damping_and_memory():
     assert bw.peak_gain(rod, (0.5, 10)) == pytest.approx(summit(response, (1.5, 1.7)), rel=1e-5)
     square = quad(lambda f: abs(response(2j * np.pi * f)) ** 2, 0.1, 1, limit=200)[0]
     assert bw.random_response(rod, [0.1, 1], [1, 1]) == pytest.approx(square**0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_negative_mass_or_capacity_is_not_taken_for_dissipative(order):
+    memory = [(bw.delay(1), [[0.1]])]
+    first = bw.System([[-1]], [1], E=[[-1]], memory=memory)
+    second = bw.System.second_order([[-1]], [[1]], [[1]], [1], memory=memory)
+    assert bw.random_response(first if order == 1 else second, [0.1, 2], [1, 1]) == INF

@@ -52,7 +52,9 @@ class Dissipation:
         threads = allowed_threads() if terms[0].matrix.shape[0] > _THREADED_SIZE else 1
         self._is_plain = self._is_hermitian = True  # whether the matrices are semidefinite, and T's
         self._matrices, self._signs = zip(*thread_map(self._bounding, terms, threads), strict=True)
-        least = self._least(sigma * (1 + 1j * np.sinh(np.arange(0, 60, 0.02))), 0)
+        line = sigma * (1 + 1j * np.sinh(np.arange(0, 60, 0.02)))
+        # A far arc closes it, since a negative mass or capacity shows on no line.
+        least = self._least(np.r_[line, abs(line[-1]) * 1j ** np.arange(0, 1, 0.05)], 0)
         self.holds = (
             all(is_stable(f.kernel) for f in factors if isinstance(f.kernel, Filter))
             and bool(np.isfinite(least).all())
