@@ -9,9 +9,10 @@ import numpy as np
 from bromwich._arguments import Array, to_dense
 from bromwich.frequency.request import Aim, Served, channels_of, store_of
 from bromwich.guarantee.memory import BASIS_GROWTH, BASIS_SAFETY
+from bromwich.linalg.memory import pencil_at
 from bromwich.linalg.shifts import Tally
 from bromwich.models.facts import Fact
-from bromwich.models.forms import stated_form
+from bromwich.models.forms import stated_form, without_ratio
 from bromwich.models.system import System
 from bromwich.reduction.growth import Schedule, grow
 from bromwich.reduction.memory.modal_damping import ModalDamping
@@ -29,6 +30,10 @@ def by_two_bases(system: System, z: Array, places: Array, aim: Aim) -> Served:
     """From the highest points down."""
     places, store = places[z[places] != 0], store_of(system)
     places = places[np.argsort(-np.abs(z[places]))]
+    with np.errstate(all="ignore"):
+        is_pole = ~np.isfinite(equations_of(system).T.weights(z[places])).all(axis=0)
+    if is_pole.any():
+        pencil_at(without_ratio(system), z[places[is_pole][0]])  # which raises, and says so
     while len(places):
         top = abs(z[places[0]])
         reduced = store.take(_Reduced, lambda kept: 1 <= kept.top / top < _SPAN)  # noqa: B023
