@@ -19,6 +19,7 @@ constexpr int kMostDoublings = 3, kPatience = 8;
 // a share of their details. A twin run shows where that is not so.
 constexpr int kFinestMeasure = 128, kManyEchoes = 8;
 constexpr double kEchoShare = 0.01;
+constexpr double kSliver = 0.25;  // of a step; a kink before that shows in its tail
 constexpr std::chrono::milliseconds kBetweenCheckpoints(50);
 
 template <class T>
@@ -201,14 +202,16 @@ class March {
   // A kink at the last time is met, however faint.
   Ticks next_stop() const {
     const Ticks last = wanted_.back() - slack_, window = slack_ + slack_;
-    if (t_ >= last) return t_ + Ticks::of(end_.count() / 64);
+    const Ticks beyond = t_ + Ticks::of(end_.count() / 64);
+    if (t_ >= last) return beyond;
     Ticks lag = window;
     for (const Delay& delay : delays_) {
       if (t_ + ladder_[rung_] + ladder_[rung_] <= last) break;
       const Ticks own = nearest_kink(last - delay.kernel->tau(), window, 0);
       if (own > Ticks{}) lag = std::min(lag, own);
     }
-    return last + lag;
+    // The derivatives of a very short step would be rounding.
+    return is_differentiated_ && lag == window ? std::max(last + lag, beyond) : last + lag;
   }
 
   // Shortens the step until it serves, and returns the number of trials.
@@ -222,6 +225,7 @@ class March {
     }
     for (int trial = 1;; ++trial) {
       if (!spend()) return trial;
+      cut_sliver();
       const Step step{t_, length_, clock_.time(length_)};
       stage_.begin(step);
       if (cut_before_solving(step)) continue;
@@ -263,6 +267,21 @@ class March {
     if (lag == Ticks{measure_, 0}) pause_ = kPatience;
     length_ = lag, rung_ = std::max(rung_ - 1, ladder_.below(lag.count()));
     return true;
+  }
+
+  // A kink late in a step leaves next to no misfit, though a derivative may jump there. So it is
+  // met if a time follows it, where that is differentiated or where every run ends its step.
+  void cut_sliver() {
+    const Ticks end = t_ + length_, start = end - Ticks::of(length_.count() * kSliver);
+    const Size row = row_from(end);
+    if (!row || !(is_differentiated_ || end > wanted_.back())) return;
+    const Ticks span = wanted_[row - 1] - slack_ - start;
+    Ticks latest;
+    for (const Delay& delay : delays_) {
+      if (span > Ticks{})
+        latest = std::max(latest, nearest_kink(start - delay.kernel->tau(), span, 1));
+    }
+    if (latest > Ticks{}) length_ = start + latest - t_;
   }
 
   // The history jumps a little between its pieces. Where that is differentiated, a shorter step
@@ -418,6 +437,7 @@ class March {
   const __int128 measure_;
   const Ladder ladder_;
   const bool has_cusps_ = has_fractional(model_.op);
+  const bool is_differentiated_ = *std::max_element(model_.orders.begin(), model_.orders.end()) > 0;
   bool has_limit_;
   int longest_, first_, floor_;
   std::vector<Ticks> wanted_;

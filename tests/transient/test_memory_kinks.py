@@ -90,3 +90,19 @@ def test_an_output_that_is_only_impulses_vanishes_between_them(tmp_path):
     result = bw.load_netlist(path).solve(np.arange(1, 101) * 1.50731e-8 / 101)
     assert abs(result["i(E1)"]).max() < 1e-12 and abs(result["i(C0)"]).max() < 1e-12
     assert result["v(4)"][10] == pytest.approx(2 * 42.2 / (42.2 + 78.8))
+
+
+@pytest.mark.parametrize("lag", [1e-8, 1e-3, 0.05])
+@pytest.mark.parametrize(("order", "kink"), [(2, 1), (2, 2), (3, 2), (3, 5)])
+def test_a_derivative_just_after_a_faint_kink(order, kink, lag):
+    """Of ``x' = 1 - x(t - 1)``, which a chain of constraints differentiates."""
+    identity, t = np.eye(order + 2), np.r_[np.arange(kink) + 0.5, kink + lag]
+    first, E = np.diag(identity[0]), np.diag(np.arange(order + 1) > 0, -1)
+    A = identity - first - np.outer(identity[1], identity[0])
+    system = bw.System(A, identity[0], identity[-1], E=E + first, memory=[(bw.delay(1), -first)])
+    exact = sum(
+        (-1) ** k * (t > k) * (t - k) ** (k + 1 - order) / gamma(k + 2 - order)
+        for k in range(order - 1, kink + 1)
+    )
+    y = bw.solve(system, t, u=1, rtol=1e-6, error_on="outputs").y
+    np.testing.assert_allclose(y[0], exact, rtol=1e-6, atol=1e-6)
