@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from memory_cases import LAG, ONE, late_decay, line
 from scipy.special import lambertw
@@ -41,3 +42,20 @@ def test_the_modes_of_a_large_structure_with_a_maxwell_branch():
     np.testing.assert_allclose(found.poles, exact, rtol=1e-8)
     shape = np.sin(5 * np.pi * np.arange(1, n + 1) / (n + 1))
     assert abs(found.shapes[:, 0] @ shape) == pytest.approx(np.linalg.norm(shape))
+
+
+def test_the_modes_of_a_tied_structure_with_modal_damping_and_memory():
+    n, K = 160, -line(160).toarray()
+    tie, patch = np.eye(n)[50] - np.eye(n)[100], np.diag(np.arange(n) == 20) * 1e3
+    bordered = np.block([[K, tie[:, None]], [tie, 0]])
+    memory = [(([1, 0], [1, 1]), np.pad(patch, (0, 1)))]
+    M = np.pad(np.eye(n), (0, 1))
+    system = bw.System.second_order(M, None, bordered, damping_ratio=0.02, memory=memory)
+    free = scipy.linalg.null_space([tie])
+    squares, shapes = np.linalg.eigh(free.T @ K @ free)
+    arm, omega = np.sqrt(1e3) * free[[20]] @ shapes, np.diag(np.sqrt(squares))
+    A = np.block(
+        [[0 * omega, omega, 0 * arm.T], [-omega, -0.04 * omega, -arm.T], [0 * arm, arm, -1]]
+    )
+    exact = min(np.linalg.eigvals(A), key=lambda z: abs(z - 4j))
+    assert bw.modes(system, 1, near=4j).poles == pytest.approx([exact], rel=1e-8)

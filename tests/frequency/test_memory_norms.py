@@ -175,6 +175,21 @@ def test_the_sweep_of_a_structure_with_modal_damping_and_memory(n, outputs, rtol
         np.testing.assert_allclose(H[k], exact, rtol=rtol)
 
 
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_the_sweep_of_a_free_structure_with_modal_damping_and_memory(phase):
+    n, z = 2100, 1j * np.geomspace(1, 20, 9)
+    links, end = (sp.eye_array(n) - sp.eye_array(n, k=-1)).tocsr()[1:], np.eye(1, n)[0]
+    M, K = sp.eye_array(n) / n, n * links.T @ links
+    memory = [(([1, 0], [1, 4]), K / 10)]
+    rod = bw.System.second_order(M, None, K, phase * end, end, damping_ratio=0.02, memory=memory)
+    angles = np.arange(n)[:, None] * np.pi / (2 * n)
+    omega, shares = 2 * n * np.sin(angles), 2 * np.cos(angles) ** 2 - (angles == 0)
+    exact = np.sum(shares / (z * z + 0.04 * omega * z + omega**2 * (1 + 0.1 * z / (z + 4))), axis=0)
+    np.testing.assert_allclose(bw.transfer_function(rod, z)[0, 0], phase * exact, rtol=1e-8)
+    with pytest.raises(bw.InputError, match="a kernel has a pole"):
+        bw.transfer_function(rod, [1j, -4])
+
+
 def test_the_norms_of_a_structure_with_modal_damping_and_memory():
     """The branch lies beside every spring, so each mode answers by itself."""
     n, tip = 2100, np.eye(1, 2100, 2099)[0]
