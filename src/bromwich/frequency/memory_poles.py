@@ -58,11 +58,8 @@ def poles_with_memory(system: System, request: Request) -> Found:
             [(z + _BESIDE * abs(z), abs(z) / 10) for z in np.unique(moving) if z],
             roots,
         )
-        steps, ends = (
-            int(BASIS_GROWTH * projection.steps),
-            np.cumsum([len(projection.kept), *projection.sizes]),
-        )
-        owns = np.split(shapes, ends, axis=1)[1:-1]
+        steps = int(BASIS_GROWTH * projection.steps)
+        owns = np.split(shapes, np.cumsum([len(projection.kept), *projection.sizes]), axis=1)[1:-1]
         for block, damping, own in zip(projection.blocks, dampings, owns, strict=True):
             if damping and len(roots):
                 damping.mend(block, own, roots, _MENDED * block.basis.size)
