@@ -10,7 +10,7 @@ from scipy.special import erfcx
 import bromwich as bw
 from bromwich.linalg.memory import operator_of
 from bromwich.linalg.shifts import Tally
-from bromwich.reduction.memory.projection import Block
+from bromwich.reduction.memory.block import Block
 
 
 @pytest.mark.parametrize("mass", [1e-6, 1e-10])

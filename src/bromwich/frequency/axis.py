@@ -36,7 +36,7 @@ from bromwich.models.forms import (
     without_ratio,
 )
 from bromwich.models.system import System
-from bromwich.reduction.memory.projection import equations_of
+from bromwich.reduction.memory.equations import equations_of
 from bromwich.reduction.memory.stability import Dissipation
 from bromwich.spectrum.exclusion import Prober
 from bromwich.spectrum.modes import finite_poles

@@ -4,14 +4,15 @@ from functools import cache
 
 import numpy as np
 
-from bromwich.guarantee.memory import BASIS_GROWTH
+from bromwich.guarantee.memory import BASIS_GROWTH, SAME_ROOT
 from bromwich.linalg.memory import Filter, delays_in, realised, square
 from bromwich.linalg.shifts import Tally
 from bromwich.models.system import System
+from bromwich.reduction.memory.equations import equations_of
 from bromwich.reduction.memory.modal_damping import ModalDamping, has_ratio
-from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection, equations_of
+from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection
 from bromwich.spectrum.nearest import Found, Request, crowded, drift
-from bromwich.spectrum.roots import jittered, nearest_roots, null_vectors, polished
+from bromwich.spectrum.roots import followed, jittered, nearest_roots, null_vectors, polished
 
 _RANDOM_LOADS = 3  # so many copies of one root can be found
 _BESIDE = 1e-3  # how far a shift stands from a root, or from `near`
@@ -38,11 +39,12 @@ def poles_with_memory(system: System, request: Request) -> Found:
 
     dampings = [ModalDamping(b.T) if has_ratio(b.T) else None for b in projection.blocks]
     steps = _RANDOM_LOADS * (request.pole_count + 4) * len(parts)
+    is_counted = False
     while True:
         projection.extend(steps, shifts)
         (small, rows), (twin, _) = (projection.small(projection.sizes, k) for k in (False, True))
         T, twin = (realised(X, has_poles) for X in (small, jittered(twin)))
-        roots, error = nearest_roots(T, request)
+        roots, error = (is_counted and followed(T, before)) or nearest_roots(T, request)
         blur = drift(roots, [polished(twin, roots)])
         shapes = null_vectors(T, roots).reshape(len(roots), -1) if len(roots) else rows.T[:0]
         if projection.is_complete:
@@ -51,6 +53,7 @@ def poles_with_memory(system: System, request: Request) -> Found:
         if len(roots) == len(before) and (moves <= request.rtol * np.abs(roots) + blur).all():
             error = np.maximum(error, moves)
             break
+        is_counted = 0 < len(roots) == len(before) and all(moves <= SAME_ROOT * np.abs(roots))
         if projection.steps > LARGEST_SMALL:
             raise crowded()
         moving = roots[(moves > 100 * request.rtol * np.abs(roots) + blur) & (len(before) > 0)]

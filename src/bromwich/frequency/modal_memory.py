@@ -15,8 +15,10 @@ from bromwich.models.facts import Fact
 from bromwich.models.forms import stated_form, without_ratio
 from bromwich.models.system import System
 from bromwich.reduction.growth import Schedule, grow
+from bromwich.reduction.memory.block import chunks
+from bromwich.reduction.memory.equations import equations_of
 from bromwich.reduction.memory.modal_damping import ModalDamping
-from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection, chunks, equations_of
+from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection
 
 # All of these only tune speed, and limit the work.
 _SPAN, _SAMPLES, _FEW_OUTPUTS, _FIRST_VECTORS, _NEAR_ROUNDING = 100.0, 12, 8, 4, 8.0

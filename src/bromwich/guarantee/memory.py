@@ -17,6 +17,9 @@ JITTER, SURE_DETERMINANT = 4.0, 1e-3
 # Each root adds 1 to the slope of log det T against log z, or its fractional order. A change of
 # less than this counts as none, so orders below it are beyond the search.
 SETTLED_SLOPE = 0.01
+# Once two bases have the same roots to this share, a larger one is not searched for further roots.
+# It only sharpens those, so that a tight tolerance costs no more counts than this one.
+SAME_ROOT = 1e-3
 # Between two points of a path, the logarithmic derivative may bend the logarithm by so much. A root
 # between them bends it by at least 4.
 MOST_BEND = 0.7

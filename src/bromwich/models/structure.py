@@ -129,11 +129,7 @@ def normal_modes(M: Array, K: Array) -> tuple[Array, Array]:
 
 
 def geometric_mean(M: Array, K: Array) -> Array:
-    """``M (M^{-1} K)^{1/2}``, of Hermitian matrices."""
-    if np.imag(M).any() or np.imag(K).any():  # they act on real and imaginary parts side by side
-        both = geometric_mean(*(np.block([[X.real, -X.imag], [X.imag, X.real]]) for X in (M, K)))
-        return both[: len(M), : len(M)] + 1j * both[len(M) :, : len(M)]
-    M, K = M.real, K.real
+    """``M (M^{-1} K)^{1/2}``"""
     squares, shapes = normal_modes(M, K)
     forces = M @ shapes
     mean = (np.sqrt(squares) * forces) @ forces.T

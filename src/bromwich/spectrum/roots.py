@@ -19,6 +19,7 @@ from bromwich.guarantee.memory import (
     PHASE_PEAK,
     RINGING_BAND,
     RINGING_RATIO,
+    SAME_ROOT,
     SETTLED_SLOPE,
     SURE_DETERMINANT,
     TURNING_GAIN,
@@ -45,7 +46,7 @@ _OVERLAP, _ON_AXIS = 0.0123, 1e-9  # angles: by which boxes pass the real axis, 
 # These only tune speed and memory, and limit the work.
 _CHUNK_ENTRIES, _MOST_POINTS, _MOST_BOXES = 2_000_000, 4000, 3000
 _FEW_RADIANS, _WIDE_BOX, _COUNTED_SIZE, _TURNING_WORK = 100.0, 40.0, 15.0, 1e8
-_ROUGH_WORK = 1e8
+_ROUGH_WORK, _NEWTON_STEPS = 1e8, 4
 
 Ringing = list[tuple[float, float]]  # frequencies, each with the least rate of decay near it
 
@@ -366,6 +367,18 @@ def polished(T: Operator, roots: Array) -> Array:
     counts = (roots[:, None] == roots).sum(axis=1)
     slopes = _logs(T, np.log(roots + 0j))[1] if len(roots) else 1
     return roots * (1 - np.nan_to_num(counts / slopes))
+
+
+def followed(T: Operator, roots: Array) -> tuple[Array, Array] | None:
+    """Those of a nearby operator, by Newton's method, and its last steps. None if one goes so far
+    that it could have met another, or if a multiple one has split."""
+    gaps, moved = np.abs(roots[:, None] - roots), roots
+    room = np.minimum(np.where(gaps, gaps, np.inf).min(axis=1) / 10, SAME_ROOT * np.abs(roots))
+    for _ in range(_NEWTON_STEPS):
+        before, moved = moved, polished(T, moved)
+        moved = np.where(roots.imag, moved, moved.real)
+    steps, moves = np.abs(moved - before), np.abs(moved - roots)
+    return (moved, steps) if (moves <= room).all() and (steps <= moves / 100).all() else None
 
 
 def null_vectors(T: Operator, roots: Array) -> Array:

@@ -20,7 +20,8 @@ from bromwich.methods.steps.marching import Model
 from bromwich.methods.steps.nearby import Nearby, lags_since
 from bromwich.methods.steps.runs import Runs
 from bromwich.reduction.growth import Schedule, grow
-from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection, Shift
+from bromwich.reduction.memory.block import Shift
+from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection
 from bromwich.reduction.memory.stability import (
     Dissipation,
     doubted_points,

@@ -40,12 +40,8 @@ from bromwich.models.forms import (
 )
 from bromwich.models.kernels import Power
 from bromwich.models.system import System
-from bromwich.reduction.memory.projection import (
-    Equations,
-    Modulus,
-    Projection,
-    equations_of,
-)
+from bromwich.reduction.memory.equations import Equations, Modulus, equations_of
+from bromwich.reduction.memory.projection import Projection
 from bromwich.signals.merging import UNIT_STEP
 from bromwich.signals.parts import Mode
 from bromwich.signals.signal import Signal, events_of

@@ -1,24 +1,69 @@
-"""What a basis needs beyond its solutions, if modal damping is to be formed on it.
+"""Modal damping on a basis, and what that basis needs for it beyond its solutions.
 
 That damping is a sum of terms ``K (K + t^2 M)^{-1} M x`` over all t, and a projection takes each of
 those solves within the basis. No residual of the sparse matrices shows their errors, and a basis
 that grows by those alone gains on them so slowly that a smaller one seems to agree with it.
 """
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
-from bromwich._arguments import Array, as_sparse
-from bromwich.linalg.memory import factors_of
+from bromwich._arguments import EPS, Array, Sparse, as_sparse
+from bromwich.guarantee.spectrum import RIGID_ROUNDINGS
+from bromwich.linalg.memory import Factor, collected, factors_of
 from bromwich.linalg.operator import Operator
 from bromwich.linalg.shifts import Tally
-from bromwich.reduction.memory.projection import OF_MASS, OF_STIFFNESS, Block, solver_of
+from bromwich.models.structure import normal_modes
+from bromwich.reduction.basis import Basis
+from bromwich.reduction.memory.block import Block, solver_of
+from bromwich.reduction.memory.equations import OF_MASS, OF_STIFFNESS
 
 # These only tune speed. The t are shares of the highest frequency, and so many of them in a row
 # share a factorization. The others count mixtures of solutions, and choose the errors to mend.
 _STEP, _IN_A_ROW, _MIXTURES, _SHARE = 1.0, 3, 4, 0.1
 _SHIFTS = np.exp(-_STEP * np.arange(5 * _IN_A_ROW))
+
+
+def modally_damped(T: Operator, small: Sequence[Array], rows: Array) -> Operator:
+    """T on a basis, with the ratio in each of its own modes in place of what stood in for that."""
+    matrices, whole = (dict(zip(factors_of(T), X, strict=True)) for X in (small, T.matrices))
+    M, K = (matrices.pop(f, 0 * small[0]) for f in (OF_MASS, OF_STIFFNESS))
+    if not (M.any() and K.any()):
+        return collected(matrices.items())
+    masses, springs = whole[OF_MASS].real, whole[OF_STIFFNESS].real
+    G = springs[:, (masses.diagonal() == 0) & (springs.diagonal() == 0)]
+    if G.nnz or np.iscomplexobj(rows):
+        W = _motions(rows, masses, springs, G[:, np.diff(G.indptr) > 0])
+        M, K, inertia = (
+            X @ (Y @ W.T) for X, Y in ((W, masses), (W, springs), (rows.conj(), masses))
+        )
+    else:
+        own = M.any(axis=0) | K.any(axis=0)
+        W, M, K, inertia = rows[own], M[own][:, own].real, K[own][:, own].real, M[:, own]
+    # Rounding in these sums is all the stiffness of a rigid mode, and may be negative.
+    gross, has_mass = W**2 @ springs.diagonal(), M.diagonal() > 0
+    lift = np.sqrt(EPS) * np.median(gross[has_mass] / M.diagonal()[has_mass])
+    shapes = normal_modes(M, K + lift * M)[1]
+    squares, forces = np.sum(shapes * (K @ shapes), axis=0), inertia @ shapes
+    squares[squares <= RIGID_ROUNDINGS * EPS * (gross @ shapes**2)] = 0
+    damping = (np.sqrt(squares) * forces) @ forces.T.conj()
+    return collected([*matrices.items(), (Factor(1), damping + damping.T.conj())])
+
+
+def _motions(rows: Array, M: Sparse, K: Sparse, G: Sparse) -> Array:
+    """A real basis of what the rows hold of the motions with ``G^T q = 0``. A basis drifts off its
+    constraints, and its own modes would then be those of another structure."""
+    sizes = np.sqrt(sum(X.diagonal() / X.diagonal().max() for X in (M, K)))
+    rows = np.r_[rows.real, rows.imag] if np.iscomplexobj(rows) else rows
+    rows = rows[np.abs(rows) @ sizes > 0] * (sizes > 0)
+    rows /= np.linalg.norm(rows * sizes, axis=1, keepdims=True)
+    if G.nnz:
+        rows -= (solver_of(as_sparse("K", G.T @ G), Tally(), "auto")(rows @ G)) @ G.T
+    basis = Basis(len(sizes), float, lambda rows: rows * sizes**2)
+    basis.absorb(rows, 1e-12)
+    return basis.vectors
 
 
 def has_ratio(T: Operator) -> bool:

@@ -23,13 +23,9 @@ from bromwich.models.blocks import entries_where
 from bromwich.models.kernels import Delay, Power
 from bromwich.models.system import System
 from bromwich.parallel import allowed_threads, thread_map
-from bromwich.reduction.memory.projection import (
-    Block,
-    Modulus,
-    Projection,
-    chunks,
-    solver_of,
-)
+from bromwich.reduction.memory.block import Block, chunks, solver_of
+from bromwich.reduction.memory.equations import Modulus
+from bromwich.reduction.memory.projection import Projection
 from bromwich.spectrum.enclosure import enclose
 
 # These limit the work. The second norm is made for the points that the first has left.
