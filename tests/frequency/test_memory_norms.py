@@ -216,3 +216,15 @@ def test_a_negative_mass_or_capacity_is_not_taken_for_dissipative(order):
     first = bw.System([[-1]], [1], E=[[-1]], memory=memory)
     second = bw.System.second_order([[-1]], [[1]], [[1]], [1], memory=memory)
     assert bw.random_response(first if order == 1 else second, [0.1, 2], [1, 1]) == INF
+
+
+def test_a_load_that_drives_one_mode_of_a_structure_with_modal_damping_and_memory():
+    n, z = 2100, 1j * np.geomspace(0.1, 30, 9)
+    K, third = sp.diags_array(np.arange(1.0, n + 1) ** 2), np.eye(1, n, 2)[0]
+    memory = [(([1, 0], [1, 1]), K / 5)]
+    model = bw.System.second_order(
+        sp.eye_array(n), None, K, third, third, damping_ratio=0.02, memory=memory
+    )
+    exact = 1 / (z * z + 0.12 * z + 9 * (1 + z / (1 + z) / 5))
+    for _ in range(2):  # the second time on the kept basis
+        np.testing.assert_allclose(bw.transfer_function(model, z)[0, 0], exact, rtol=1e-8)

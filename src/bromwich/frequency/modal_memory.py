@@ -59,7 +59,7 @@ class _Reduced:
         read = [to_dense(X).T.conj() for X in self._rows if X.shape[0] <= _FEW_OUTPUTS]
         loads, parts = np.hstack([self._B, *read]), [(np.arange(equations.size), 0)]
         self._projection = Projection(equations, loads, parts, Tally(), "auto")
-        (self.block,) = self._projection.blocks
+        (self.block,), self._is_complete = self._projection.blocks, False  # for the points at hand
         for rows in () if read else self._rows:
             self._projection.seek_outputs(self.block, rows)
         if len(self.block.loads):
@@ -70,23 +70,26 @@ class _Reduced:
         return self._projection.steps
 
     def extend(self, steps: int, z: Array) -> None:
-        """For some points, by the larger of its two errors at the worst of a changing sample."""
-        block, before = self.block, self.steps
-        while self.steps < steps:
-            some = z[self.steps % (stride := 1 + len(z) // _SAMPLES) :: stride]
-            damped, rows = self._damping.errors(block, some)
-            lacking = (misses := block.misses(some)).max() ** 2 / self._ratio
-            added = block.absorb(rows) if len(rows) and damped > _MINOR * lacking else 0
-            if not added or lacking > _MINOR * damped:
-                added += block.correct(some[~(misses < _MINOR * misses.max())])
-            if not added:
-                break
+        """For a changing sample of some points, and for all once that adds nothing."""
+        before = self.steps
+        while self.steps < steps and not self._is_complete:
+            sample = z[self.steps % (stride := 1 + len(z) // _SAMPLES) :: stride]
+            self._is_complete = not (self._correct(sample) or self._correct(z))
         if self.steps > before:
             self._projection.earlier = [before or self.steps // 2]
 
+    def _correct(self, z: Array) -> int:
+        """The larger of its two errors, at the worst points. Returns how many vectors were new."""
+        damped, rows = self._damping.errors(block := self.block, z)
+        lacking = (misses := block.misses(z)).max() ** 2 / self._ratio
+        added = block.absorb(rows) if len(rows) and damped > _MINOR * lacking else 0
+        if not added or lacking > _MINOR * damped:
+            added += block.correct(z[~(misses < _MINOR * misses.max())])
+        return added
+
     def grown(self, z: Array, places: Array, aim: Aim) -> list[tuple[Array, Array, Array]]:
         """The places that can be served, as a way yields them."""
-        served = []
+        served, self._is_complete = [], False
 
         def judge() -> tuple[float, Array]:
             """By a sample of the open places; once that passes, by all."""
@@ -115,7 +118,7 @@ class _Reduced:
         """
         z, sizes = z[places], self._projection.sizes
         H = self._response(z, sizes, False)
-        is_whole = self.steps == len(self.block.own)
+        is_whole = self._is_complete or self.steps == len(self.block.own)
         twin = self._response(z, sizes if is_whole else self._projection.earlier, True)
         errors, allowed = BASIS_SAFETY * np.abs(H - twin), aim.allowed(places, H)
         # An entry that is only rounding beside the others of its input vanishes by symmetry.
