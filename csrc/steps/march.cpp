@@ -354,7 +354,7 @@ class March {
   double set_allowed() {
     const bool on_states = model_.measure == Measure::kStates;
     const auto judged = sizes_.begin() + watch_.judged();
-    largest_norm_ = *std::max_element(sizes_.begin(), judged);
+    largest_norm_ = sizes_[0];
     if (on_states && !places_.empty()) sizes_[0] = watch_.least_norm(seen_);
     if (model_.measure == Measure::kField) {
       std::fill(sizes_.begin(), judged, double{*std::max_element(sizes_.begin(), judged)});

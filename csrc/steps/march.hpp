@@ -47,7 +47,7 @@ struct Run {
   Size trials;
 };
 
-// Fills a row of `coordinates` for each of the sorted times, and the largest judged size since the
+// Fills a row of `coordinates` for each of the sorted times, and the largest watched norm since the
 // time before. On a kink, a row of `doubts` gets any error of the watched sizes that is beyond the
 // level and that another run would share. A row of `losses` gets the ringing that is gone.
 template <class T>

@@ -219,8 +219,8 @@ class Attempt:
 
     `method` is the key of its row in the table, and `names` are for `Stats.methods`. At the times
     that are `lost`, the sums are right in their norm, but small amounts in them are not. A
-    projection tells through how many `radians` its bands of modes turn. Steps pass all times,
-    and so tell the `earlier` norms, which otherwise have to be searched.
+    projection tells through how many `radians` its bands of modes turn. If it `is_exhausted`, its
+    basis has run out, and so would that of a rough solve at other times.
     """
 
     effort: Effort
@@ -234,7 +234,7 @@ class Attempt:
     failure: str = ""
     is_too_large: bool = False
     lost: Array | bool = False
-    earlier: Array | float | None = None
+    is_exhausted: bool = False
 
 
 @dataclass(frozen=True)

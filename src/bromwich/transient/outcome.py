@@ -54,9 +54,8 @@ class Outcome:
         self.missed = rows
         if attempt.sums is None:
             return None
-        if attempt.earlier is not None and self._peaks:
-            self._tolerance = replace(self._tolerance, earlier=attempt.earlier)
-            self._peaks.searches.clear()
+        if attempt.is_exhausted:
+            self._peaks = None
         if self.start is not None and rows[0] == 0:
             attempt.sums.take(rows[:1], self.start, rows[:1])
         if self._verdict is None:
@@ -117,7 +116,6 @@ class Outcome:
         """One that rounding excuses may cancel to nothing, or else have been drowned by growth."""
         sums = self.verdict.sums
         is_excused = sums.error[:, 1:] > 2 * self._tolerance.absolute(sums)
-        is_excused &= sums.errors["basis"][:, 1:] <= self.verdict.allowed  # or else it is refused
         if is_excused.any() and (shown := peaks.earlier_visibility(sums)) is not None:
             self._tolerance = replace(self._tolerance, shown=shown)
             self.judge(sums)

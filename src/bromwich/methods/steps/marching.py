@@ -99,7 +99,7 @@ def march(
     model: Model, problem: Problem, times: Array, horizon: float, size: int, level: float
 ) -> tuple[Array, Array, Array, Array]:
     """By time: the derivatives of x that are read; of the judged sizes, what a blurred kink leaves
-    in doubt and how much ringing was damped; and the largest judged size so far.
+    in doubt and how much ringing was damped; and the largest watched norm so far.
 
     Each step has `size` coefficients, and is off by `level` times the values that it is seen with.
     """

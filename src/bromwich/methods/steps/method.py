@@ -69,19 +69,22 @@ def _attempt(job: Job, runs: Runs) -> Attempt:
     workspace, size = job.problem.workspace, runs.equations.size
     kept = workspace.store.take(_Reduced, lambda reduced: reduced.serves(job, runs))
     reduced = kept or _Reduced(job, runs, runs.equations.large_parts())
-    sums, reduced = _projected_or_whole(job, runs, reduced)
+    judge = _Judge(runs, reduced)
+    sums, reduced = _projected_or_whole(job, runs, reduced, judge)
     if (blocks := reduced.projection.blocks) and workspace.is_lasting:
         workspace.store.put(reduced, sum(2 * block.basis.vectors.nbytes for block in blocks))
     names = ("projection",) * bool(blocks) + ("steps",)
     is_dense = not blocks and size <= LARGEST_SMALL
     attempt = Attempt(job.effort, sums, proved=reduced.is_proved, names=names, is_dense=is_dense)
-    return replace(attempt, earlier=runs.earlier)
+    return replace(attempt, is_exhausted=bool(blocks) and judge.is_exhausted)
 
 
-def _projected_or_whole(job: Job, runs: Runs, reduced: "_Reduced") -> tuple[Sums, "_Reduced"]:
+def _projected_or_whole(
+    job: Job, runs: Runs, reduced: "_Reduced", judge: "_Judge"
+) -> tuple[Sums, "_Reduced"]:
     """A model whose projection fails is stepped whole. If it is large and dissipative, that can
     only help where the basis has run out, and may well fail too."""
-    level, judge, is_large = runs.level, _Judge(runs, reduced), runs.equations.size > LARGEST_SMALL
+    level, is_large = runs.level, runs.equations.size > LARGEST_SMALL
     is_sound, reached = reduced.is_dissipative and is_large, None
 
     def is_last() -> bool:

@@ -165,9 +165,9 @@ class Runs:
         coordinates, doubts, losses, norms = (X[every.searchsorted(times)] for X in found)
         if number:
             self._last = coordinates, model.basis
-        if self._tolerance.on_outputs:
-            norms = norms / max(gauge.gains().max(), 1e-300)
-        self._tolerance = replace(self._tolerance, earlier=np.maximum(norms / 2, self.earlier))
+        if not self._tolerance.on_outputs:
+            earlier = np.maximum(norms / 2, self._tolerance.earlier)
+            self._tolerance = replace(self._tolerance, earlier=earlier)
         sums, flat = problem.new_sums(len(times)), coordinates.reshape(len(times), -1)
         readings, others = model.readings.reshape(flat.shape[1], -1), Sums(gauge, len(further))
         sums.readings[:] = flat @ readings + model.offset
@@ -206,11 +206,6 @@ class Runs:
         sums.errors["steps"][:] = np.maximum(sums.errors["steps"] - is_noise * distances, 0)
         sums.errors["rounding"][:] += is_noise * distances
         self.excess(sums)
-
-    @property
-    def earlier(self) -> float | Array:
-        """A norm that the state has surely had before each time."""
-        return self._tolerance.earlier
 
     def excess(self, sums: Sums) -> float:
         self.latest = float(self._verdict(sums).excess.max())
