@@ -71,8 +71,10 @@ def test_arnoldi_relation_and_shifted_solves(dtype):
     rng = np.random.default_rng(3)
     pencil = random_pencil(rng, 60, dtype)
     operator = _core.Operator(pencil.factorize(2.0).native, None)
-    process = Arnoldi(operator, draw(rng, 60, dtype), 25)
+    process = Arnoldi(operator, draw(rng, 60, dtype), 12)
     process.extend(10)
+    process.reserve(25)
+    process.reserve(5)
     process.extend(99, workers=2)
     K = np.linalg.solve((2 * pencil.E - pencil.A).toarray(), pencil.E.toarray())
     V, H = process.basis.T, process.projection().T

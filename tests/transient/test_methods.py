@@ -118,6 +118,22 @@ def test_a_solver_only_extends_its_basis(system, method):
     )
 
 
+def test_a_large_basis_for_one_load_stays_only_if_that_load_recurs(monkeypatch):
+    monkeypatch.setattr("bromwich.reduction.growth._LEAST_BYTES", 0)
+    system, t = rod(300, (3, 90, 200)), [0.5]
+    solver = bw.Solver(system, method="shared", **ON_OUTPUTS)
+    exact = bw.step_response(system, t, method="direct").y
+    loads = dict(zip("abc", np.array([[1, 2, 3], [3, 1, 2], [2, 3, 1]]), strict=True))
+    solves = []
+    for scale, name in enumerate("aabcab" + "cab", 1):
+        solution = solver.solve(t, u=(u := scale * loads[name]))
+        y = np.einsum("j,ijk->ik", u, exact)
+        assert np.abs(solution.y - y).max() <= 2e-5 * np.abs(y).max()
+        solves.append(solution.stats.solves)
+    is_reused = [count <= solves[0] / 3 for count in solves]
+    assert is_reused == [False, True, False, False, True, False, False, True, True]
+
+
 @pytest.mark.parametrize("method", [pytest.param("projection", marks=needs_cholesky), "shared"])
 @pytest.mark.parametrize("system", [rod(300, (3, 90, 200)), grid(28, 3)], ids=["rod", "grid"])
 def test_threads_share_a_solver_whatever_the_loads(system, method):

@@ -12,13 +12,10 @@ class Arnoldi:
 
     def __init__(self, operator: _core.Operator, start: Array, capacity: int) -> None:
         self._operator = operator
-        self.capacity = min(capacity, start.size)
         self.start_norm = stable_norm(start)
-        # Memory is committed only as the rows are written.
-        self.basis = np.empty((self.capacity + 1, start.size), start.dtype)
-        self.columns = np.empty((self.capacity, self.capacity + 1), start.dtype)
-        np.divide(start, self.start_norm, out=self.basis[0])
-        self.steps = 0
+        self.basis, self.columns = start[None] / self.start_norm, np.empty((0, 1), start.dtype)
+        self.steps = self.capacity = 0
+        self.reserve(capacity)
         self.solve_error = 0.0
         self._stopped = False
         self._pace = Pace(start.size)
@@ -32,6 +29,15 @@ class Arnoldi:
     def is_invariant(self) -> bool:
         """Whether K maps the space into itself."""
         return self.remainder == 0 or self.steps == self.basis.shape[1]
+
+    def reserve(self, capacity: int) -> None:
+        """Room for so many steps in all. Memory is committed only as the rows are written."""
+        steps, basis, columns = self.steps, self.basis[: self.steps + 1], self.projection()
+        if (capacity := min(capacity, basis.shape[1])) > self.capacity:
+            self.basis = np.empty((capacity + 1, basis.shape[1]), basis.dtype)
+            self.columns, self.capacity = np.empty((capacity, capacity + 1), basis.dtype), capacity
+            self.basis[: steps + 1] = basis
+            self.columns[:steps] = np.pad(columns, [(0, 0), (0, capacity - steps)])
 
     def extend(self, steps: int, workers: int = 1) -> None:
         """Goes on to `steps` steps in all, or as far as it can."""

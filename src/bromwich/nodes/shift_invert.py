@@ -256,6 +256,13 @@ class KrylovSpace:
         return np.maximum(errors, drawn(MOST_NOISE_DRAWS - NOISE_DRAWS))
 
 
+@np.errstate(all="ignore")
+def _mark(source: Array) -> float:
+    """A number that multiples of a source share, and other sources seldom do."""
+    sizes = np.abs(source)
+    return float(np.float32(sizes @ np.arange(len(sizes)) / sizes.sum()))
+
+
 def expected_steps(request: Request) -> int:
     """Of an Arnoldi process: about one for each radian that lasting oscillations turn."""
     return 25 + int(0.8 * request.site.lasting * request.contour.window[1])
@@ -363,7 +370,7 @@ class ShiftInvertArnoldi:
         duration = (site.slack * 4 if is_section else request.site.slack) * contour.window[1]
         solutions = space.with_noise(solutions, contour.nodes, target, duration)
         if store is not None:
-            store.put(space, space.process.basis[:steps].nbytes)
+            store.put(space, space.process.basis[:steps].nbytes, _mark(request.sources[source]))
         return replace(solutions, source=source)
 
     def _space(
@@ -372,8 +379,11 @@ class ShiftInvertArnoldi:
         gauge, how = request.gauge, (self.precision, request.adjoint)
         is_complex = not gauge.is_real or site.shift.imag != 0
         inverse = self.shifts.near(site.shift, site.slack, is_complex=is_complex)
-        kept = store and store.take(KrylovSpace, lambda space: space.adopt(inverse, b, gauge, *how))
-        room = max(30, int(_BASIS_BYTES / (8 * (1 + is_complex) * gauge.n)))
-        capacity = min(_MOST_STEPS if self.store else limit, room)
+        kept = store and store.take(
+            KrylovSpace, lambda space: space.adopt(inverse, b, gauge, *how), _mark(b)
+        )
+        capacity = min(limit, max(30, int(_BASIS_BYTES / (8 * (1 + is_complex) * gauge.n))))
         is_long = expected_steps(request) > _FEW_STEPS
-        return kept or KrylovSpace(inverse, b, gauge, capacity, *how, is_long)
+        space = kept or KrylovSpace(inverse, b, gauge, capacity, *how, is_long)
+        space.process.reserve(capacity)
+        return space

@@ -6,9 +6,10 @@ the judge has the last word.
 
 import logging
 import threading
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from bromwich._arguments import Array
 logger = logging.getLogger(__name__)
 
 _KEPT_BYTES, _LEAST_BYTES = 1e9, 5e6  # tune memory; each may hold on to a factorization
+_REMEMBERED_LOADS = 1000
 
 _Hint = TypeVar("_Hint")
 _Kept = TypeVar("_Kept")
@@ -100,6 +102,12 @@ def grow(
             return False
 
 
+class _Entry(NamedTuple):
+    reduction: object
+    size: float
+    load: float | None
+
+
 class Store:
     """Reductions that later solves may extend, up to a size; the latest is kept in any case.
 
@@ -107,19 +115,38 @@ class Store:
     """
 
     def __init__(self, room: float = _KEPT_BYTES) -> None:
-        self._kept: list[tuple[Any, float]] = []
-        self._room, self._lock = room, threading.Lock()
+        self._kept, self._room, self._lock = list[_Entry](), room, threading.Lock()
+        self._loads, self._earlier_loads = set[float](), deque[float](maxlen=_REMEMBERED_LOADS)
 
-    def take(self, kind: type[_Kept], fits: Callable[[_Kept], object]) -> _Kept | None:
+    def take(
+        self, kind: type[_Kept], fits: Callable[[_Kept], object], load: float | None = None
+    ) -> _Kept | None:
         with self._lock:
-            for k, (kept, _) in enumerate(self._kept):
-                if isinstance(kept, kind) and fits(kept):
-                    return self._kept.pop(k)[0]
+            for k, (kept, _, own) in enumerate(self._kept):
+                if own == load and isinstance(kept, kind) and fits(kept):
+                    del self._kept[k]
+                    return kept
         return None
 
-    def put(self, reduction: object, size: float) -> None:
-        """With its size in bytes."""
+    def put(self, reduction: object, size: float, load: float | None = None) -> None:
+        """With its size in bytes. One that serves a single `load` has a number that marks that."""
         with self._lock:
-            self._kept.insert(0, (reduction, size))
-            totals = np.cumsum([max(size, _LEAST_BYTES) for _, size in self._kept])
+            self._kept.insert(0, _Entry(reduction, size, load))
+            totals = np.cumsum([max(entry.size, _LEAST_BYTES) for entry in self._kept])
             del self._kept[max(int(np.sum(totals <= self._room)), 1) :]
+            self._loads |= set() if load is None else {load}
+
+    def end_solve(self) -> None:
+        """Drops what is large and serves a load that only one earlier solve had. A loop over ever
+        new loads would otherwise fill the store, and spend a quarter of its time on fresh pages."""
+        with self._lock:
+            loads, earlier, self._loads = self._loads, self._earlier_loads, set()
+            self._kept = [
+                entry
+                for entry in self._kept
+                if entry.size <= _LEAST_BYTES
+                or entry.load is None
+                or entry.load in loads
+                or earlier.count(entry.load) > 1
+            ]
+            earlier.extend(loads)

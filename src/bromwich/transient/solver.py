@@ -302,6 +302,7 @@ def _solution(
     are_real = all(version.is_real(system) for version in versions)
     problem = problem_of(workspace, options, data, are_real)
     outcome = compared_outcome(problem, versions, times, first)
+    workspace.store.end_solve()
     sums, rows = outcome.verdict.sums, slice(None) if np.array_equal(times, lags) else order
     x = (sums.states.real if are_real else sums.states)[rows].T if sums.keeps_states else None
     if x is None or reads_accelerations(system):
