@@ -59,3 +59,37 @@ def test_the_modes_of_a_tied_structure_with_modal_damping_and_memory():
     )
     exact = min(np.linalg.eigvals(A), key=lambda z: abs(z - 4j))
     assert bw.modes(system, 1, near=4j).poles == pytest.approx([exact], rel=1e-8)
+
+
+def relaxing_chain(seed):
+    """A chain with some Maxwell branches; and E and A, with their forces as further states."""
+    random = np.random.default_rng(seed)
+    n, is_free = int(random.choice([3, 20, 130])), seed % 4 == 1
+    strains = (np.eye(n + 1, n) - np.eye(n + 1, n, -1))[is_free : n + 1 - is_free]
+    springs = n * random.uniform(0.5, 2, len(strains))
+    masses = random.uniform(0.5, 2, n) / n * ((seed % 4 != 2) | (np.arange(n) % 3 != 1))
+    M, K = np.diag(masses), strains.T @ (springs[:, None] * strains)
+    count, tau = random.integers(1, len(strains) + 1), 10 ** random.uniform(-2.5, -1.7)
+    arms = np.sqrt(random.uniform(0.1, 1, count) * n)[:, None] * strains[:count]
+    ratio = 0.02 if seed % 4 == 3 else None
+    memory = [(([tau, 0], [tau, 1]), arms.T @ arms)]
+    system = bw.System.second_order(M, 0.1 * M, K, damping_ratio=ratio, memory=memory)
+    D = 0.1 * M + (2 * ratio * M @ scipy.linalg.sqrtm(np.linalg.solve(M, K)).real if ratio else 0)
+    A = np.block(
+        [[0 * K, np.eye(n), 0 * arms.T], [-K, -D, -arms.T], [0 * arms, arms, -np.eye(count) / tau]]
+    )
+    return system, scipy.linalg.block_diag(np.eye(n), M, np.eye(count)), A
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rational_kernels_give_the_poles_of_the_model_with_their_states(seed):
+    (system, E, A), near = relaxing_chain(seed), [0, 2j, 5j][seed % 3]
+    exact = scipy.linalg.eigvals(A, E)
+    exact = exact[np.isfinite(exact) & (exact.imag >= 0)]
+    exact = exact[np.argsort(np.abs(exact - near))[: 2 if len(A) < 20 else 5]]
+    found = bw.modes(system, len(exact), near=near)
+    np.testing.assert_allclose(found.poles, exact[np.argsort(abs(exact))], rtol=1e-8, atol=1e-8)
+    n = len(found.shapes)
+    for z, shape in zip(found.poles, found.shapes.T, strict=True):
+        state = np.linalg.svd(z * E - A)[2][-1, :n]
+        assert abs(state @ shape) == pytest.approx(np.linalg.norm(state), rel=1e-5)

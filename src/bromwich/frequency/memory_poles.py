@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from bromwich.guarantee.memory import BASIS_GROWTH, SAME_ROOT
-from bromwich.linalg.memory import Filter, delays_in, realised, square
+from bromwich.linalg.memory import Filter, delays_in, kernels_in, linearised, realised, square
 from bromwich.linalg.shifts import Tally
 from bromwich.models.system import System
 from bromwich.reduction.growth import Schedule, grow
@@ -13,7 +13,7 @@ from bromwich.reduction.memory.block import Shift
 from bromwich.reduction.memory.equations import Equations, equations_of
 from bromwich.reduction.memory.modal_damping import ModalDamping, has_ratio
 from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection
-from bromwich.spectrum.nearest import Found, Request, crowded, drift
+from bromwich.spectrum.nearest import Found, Request, crowded, drift, nearest_poles
 from bromwich.spectrum.roots import followed, jittered, nearest_roots, null_vectors, polished
 
 _RANDOM_LOADS = 3  # so many copies of one root can be found
@@ -34,7 +34,7 @@ def poles_with_memory(system: System, request: Request) -> Found:
     if not (is_met or search.projection.is_complete):
         raise crowded()
     roots, shapes, error, blur, _ = search.found
-    shapes = (shapes[:, : len(search.rows)] @ search.rows).T
+    shapes = search.rows.T @ shapes[: len(search.rows)]
     states = sum(lift @ shapes * roots**k for k, lift in enumerate(equations.lifts))
     return Found(roots, np.asarray(states), np.maximum(error, blur), blur, False)
 
@@ -48,7 +48,7 @@ class _Search:
         self.projection = Projection(equations, loads, parts, Tally(), "auto")
         self._dampings = [has_ratio(b.T) and ModalDamping(b.T) for b in self.projection.blocks]
         self._request, self._is_counted, self._has_poles = request, False, cache(_has_poles)
-        self.found = Found(nothing, nothing[None], nothing, nothing, False)
+        self.found = Found(nothing, nothing[:, None], nothing, nothing, False)
 
     @property
     def steps(self) -> int:
@@ -56,21 +56,36 @@ class _Search:
 
     def extend(self, steps: int, shifts: list[Shift]) -> None:
         projection, (roots, shapes, *_) = self.projection, self.found
-        owns = np.split(shapes, np.cumsum([len(projection.kept), *projection.sizes]), axis=1)[1:-1]
+        owns = np.split(shapes.T, np.cumsum([len(projection.kept), *projection.sizes]), axis=1)[
+            1:-1
+        ]
         for block, damping, own in zip(projection.blocks, self._dampings, owns, strict=True):
             if damping and len(roots):
                 damping.mend(block, own, roots, _FOR_DAMPING * block.basis.size)
         projection.extend(steps, shifts)
 
+    def _roots(self) -> Found:
+        """Rational kernels are written out, and the roots are then a pencil's eigenvalues."""
+        projection, request = self.projection, self._request
+        (small, self.rows), (twin, _) = (
+            projection.small(projection.sizes, k) for k in (False, True)
+        )
+        is_chosen = self._has_poles if kernels_in(small) else lambda _: True
+        T, twin = (realised(X, is_chosen) for X in (small, jittered(twin)))
+        if kernels_in(small):
+            sharpened = self._is_counted and followed(T, self.found.poles)
+            roots, error = sharpened or nearest_roots(T, request)
+            shapes = null_vectors(T, roots).reshape(len(roots), len(T.matrices[0])).T
+            found = Found(roots, shapes, error, 0 * error, False)
+        else:
+            found = nearest_poles(linearised(T), request)
+        return found._replace(blur=found.blur + drift(found.poles, [polished(twin, found.poles)]))
+
     def judge(self) -> tuple[float, list[Shift]]:
         """By how far the roots have moved since the last basis."""
         projection, request, before = self.projection, self._request, self.found.poles
-        (small, self.rows), (twin, _) = (projection.small(projection.sizes, k) for k in (False, True))
-        T, twin = (realised(X, self._has_poles) for X in (small, jittered(twin)))
-        roots, error = (self._is_counted and followed(T, before)) or nearest_roots(T, request)
-        blur, moves, sizes = drift(roots, [polished(twin, roots)]), drift(roots, [before]), abs(roots)
-        shapes = null_vectors(T, roots).reshape(len(roots), -1) if len(roots) else self.rows.T[:0]
-        self.found = Found(roots, shapes, error, blur, False)
+        self.found = roots, _, error, blur, _ = self._roots()
+        moves, sizes = drift(roots, [before]), np.abs(roots)
         if projection.is_complete:
             return 0.0, []
         if len(roots) == len(before) and (moves <= request.rtol * sizes + blur).all():

@@ -144,6 +144,21 @@ def realised(T: Operator, is_chosen: Callable[[Filter], bool]) -> Operator:
     return realised(collected(terms), is_chosen)
 
 
+def linearised(T: Operator) -> Pencil:
+    """Of a dense polynomial. Its unknowns come first, and then the rates that it needs."""
+    n, degree = len(T.matrices[0]), max(1, *(factor.power for factor in factors_of(T)))
+    powers = np.zeros((degree + 1, n, n), np.result_type(*T.matrices))
+    powers[[factor.power for factor in factors_of(T)]] = T.matrices
+    while len(powers) > 2:
+        top, n = powers[-1], powers.shape[1]
+        rates = n + np.arange(len(used := np.flatnonzero(top.any(axis=0))))
+        powers = np.pad(powers[:-1], [(0, 0), (0, len(used)), (0, len(used))])
+        powers[-1, :n, n:] = top[:, used]
+        powers[:, rates], powers[:, used] = powers[:, used], 0  # so that those rows say q' = v
+        powers[1, used, used], powers[0, used, rates] = 1, -1
+    return Pencil(as_sparse("E", powers[1]), as_sparse("A", -powers[0]))
+
+
 def with_ports(system: System, x0: Array) -> Array:
     """The states of a connected system's parts, followed by its ports. Without memory those do not
     matter. With it they are the kernels' history: what they read while the parts rest at x0."""
