@@ -2,9 +2,9 @@
 
 #include <chrono>
 #include <optional>
-#include <utility>
 
 #include "jumps.hpp"
+#include "kink_times.hpp"
 #include "kinks.hpp"
 
 namespace bromwich::steps {
@@ -14,10 +14,10 @@ namespace {
 // grow; and after how many a longer one is tried in any case.
 constexpr double kPlainKink = 1e-6;
 constexpr int kMostDoublings = 3, kPatience = 8;
-// These tune speed too. A common measure counts if the shortest delay has up to so many of it. With
-// many, echoes sharpen without end. They keep their places within it, and what is judged feels only
-// a share of their details. A twin run shows where that is not so.
-constexpr int kFinestMeasure = 128, kManyEchoes = 8;
+// These tune speed too. If the shortest delay has so many of the common measure, echoes sharpen
+// without end. They keep their places within it, and what is judged feels only a share of their
+// details. A twin run shows where that is not so.
+constexpr int kManyEchoes = 8;
 constexpr double kEchoShare = 0.01;
 constexpr double kSliver = 0.25;  // of a step; a kink before that shows in its tail
 constexpr std::chrono::milliseconds kBetweenCheckpoints(50);
@@ -39,8 +39,9 @@ class March {
         end_(clock_.ticks(control.horizon)),
         slack_(Ticks::of(kSameTime * end_.count())),
         delays_(delays_of(stage_)),
-        measure_(common_measure()),
-        ladder_(measure_ ? Ticks{measure_, 0} : shortest_delay(), shortest_step(), end_),
+        kinks_(lags_of(delays_), inputs_.breaks(), end_),
+        measure_(kinks_.common_measure()),
+        ladder_(measure_ ? Ticks{measure_, 0} : kinks_.shortest_delay(), shortest_step(), end_),
         peaks_(watch_.channels()),
         on_kinks_(watch_, model.measure, rule.size, control.level, has_cusps_),
         lost_(control.ringing, control.margins, rule.size, watch_.judged()) {
@@ -48,7 +49,7 @@ class March {
     // Sparse factorizations serve only while the steps share the modes of the rule, or nearly.
     has_limit_ = host.factorize && !delays_.empty() && !stage_.has_few_ports();
     longest_ = rung_for(control.longest);
-    if (has_limit_) longest_ = std::min(longest_, ladder_.below(shortest_delay().count()));
+    if (has_limit_) longest_ = std::min(longest_, ladder_.below(kinks_.shortest_delay().count()));
     // After a kink, longer steps could pass over fast ringing.
     const double p = static_cast<double>(rule.size);
     first_ = rung_for(std::min(p * p / control.fastest, p / inputs_.fastest()));
@@ -67,10 +68,7 @@ class March {
   Run run(Rows<T> coordinates, double* norms, Rows<double> doubts, Rows<double> losses) {
     for (int calm = 0; t_ < wanted_.back() + slack_;) {
       const auto following = std::upper_bound(inputs_.breaks().begin(), inputs_.breaks().end(), t_);
-      const auto echoes = [&](const Delay& delay) {
-        return std::binary_search(kinks_.begin(), kinks_.end(), t_ - delay.kernel->tau());
-      };
-      is_kink_ = following[-1] == t_ || std::any_of(delays_.begin(), delays_.end(), echoes);
+      is_kink_ = following[-1] == t_ || kinks_.is_echo(t_);
       const Ticks near = Ticks::of(kSameTime * t_.count());
       const Size first_on = row_from(t_ - near), last_on = row_from(t_ + near + Ticks{0, 1});
       is_on_time_ = is_kink_ && last_on > first_on;
@@ -80,7 +78,7 @@ class March {
         on_kinks_.continue_from(coordinates[first_on]);
       }
       if (is_kink_) {
-        kinks_.push_back(t_);
+        kinks_.meet(t_);
         row_ = std::max(row_, last_on), ahead_until_ = t_;
         if (!admit_next_time()) break;
       }
@@ -128,16 +126,16 @@ class March {
     return delays;
   }
 
+  static std::vector<Ticks> lags_of(const std::vector<Delay>& delays) {
+    std::vector<Ticks> lags;
+    for (const Delay& delay : delays) lags.push_back(delay.kernel->tau());
+    return lags;
+  }
+
   static bool has_fractional(const Operator<T>& op) {
     return std::any_of(op.terms.begin(), op.terms.end(), [](const Term<T>& term) {
       return term.kind == Kind::kFractional || has_fractional(term.filter);
     });
-  }
-
-  Ticks shortest_delay() const {
-    Ticks shortest = end_;
-    for (const Delay& delay : delays_) shortest = std::min(shortest, delay.kernel->tau());
-    return shortest;
   }
 
   // In ticks. The modes of a shorter one would lie beyond the operator's reach.
@@ -147,23 +145,6 @@ class March {
     return share * end_.count();
   }
 
-  // Of the delays and the inputs' breaks; 0 if it is short. Echoes soon put a kink on each of its
-  // multiples, and a step between two of them reads its history as it was stored.
-  __int128 common_measure() const {
-    __int128 measure = 0;
-    bool is_decimal = true;
-    const auto include = [&](Ticks time) {
-      if (time >= end_) return;
-      is_decimal &= !time.part;
-      while (time.whole) time.whole = std::exchange(measure, time.whole) % time.whole;
-    };
-    for (const Delay& delay : delays_) include(delay.kernel->tau());
-    for (const Ticks time : inputs_.breaks()) include(time);
-    return is_decimal && !delays_.empty() && measure > shortest_delay().whole / kFinestMeasure
-               ? measure
-               : 0;
-  }
-
   int rung_for(double duration) const { return ladder_.below(duration / clock_.time({1, 0})); }
 
   Size row_from(Ticks time) const {
@@ -171,23 +152,6 @@ class March {
   }
 
   bool is_last() const { return row_ == static_cast<Size>(wanted_.size()); }
-
-  // The lag of the kink within a span that is nearest to a place in it; 0 if there is none.
-  Ticks nearest_kink(Ticks start, Ticks length, double place) const {
-    const Ticks aim = start + Ticks::of(length.count() * place);
-    if (measure_ && aim > Ticks{}) {
-      Ticks point{(aim.whole + measure_ / 2) / measure_ * measure_, 0};
-      if (point <= start) point.whole += measure_;
-      if (point >= start + length) point.whole -= measure_;
-      return point > start ? point - start : Ticks{};
-    }
-    const auto first = std::upper_bound(kinks_.begin(), kinks_.end(), start);
-    const auto last = std::lower_bound(first, kinks_.end(), start + length);
-    if (first == last) return {};
-    auto kink = std::lower_bound(first, last, aim);
-    if (kink == last || (kink != first && aim - kink[-1] < *kink - aim)) --kink;
-    return *kink - start;
-  }
 
   // Lowers the floor for the time after this kink. It is too late if the history has met it.
   bool admit_next_time() {
@@ -204,12 +168,8 @@ class March {
     const Ticks last = wanted_.back() - slack_, window = slack_ + slack_;
     const Ticks beyond = t_ + Ticks::of(end_.count() / 64);
     if (t_ >= last) return beyond;
-    Ticks lag = window;
-    for (const Delay& delay : delays_) {
-      if (t_ + ladder_[rung_] + ladder_[rung_] <= last) break;
-      const Ticks own = nearest_kink(last - delay.kernel->tau(), window, 0);
-      if (own > Ticks{}) lag = std::min(lag, own);
-    }
+    const bool is_near = t_ + ladder_[rung_] + ladder_[rung_] > last;
+    const Ticks lag = is_near ? kinks_.first_echo(last, window) : window;
     // The derivatives of a very short step would be rounding.
     return is_differentiated_ && lag == window ? std::max(last + lag, beyond) : last + lag;
   }
@@ -260,7 +220,7 @@ class March {
     for (std::size_t j = 0; j < delays_.size(); ++j) {
       const auto& [part, kernel, misfit] = delays_[j];
       if (const double excess = misfit.size / allowed_[watch_.judged() + j]; excess > worst) {
-        worst = excess, lag = nearest_kink(t_ - kernel->tau(), step.length, misfit.place);
+        worst = excess, lag = kinks_.nearest(t_ - kernel->tau(), step.length, misfit.place);
       }
     }
     if (lag == Ticks{}) return false;
@@ -276,11 +236,7 @@ class March {
     const Size row = row_from(end);
     if (!row || !(is_differentiated_ || end > wanted_.back())) return;
     const Ticks span = wanted_[row - 1] - slack_ - start;
-    Ticks latest;
-    for (const Delay& delay : delays_) {
-      if (span > Ticks{})
-        latest = std::max(latest, nearest_kink(start - delay.kernel->tau(), span, 1));
-    }
+    const Ticks latest = span > Ticks{} ? kinks_.last_echo(start, span) : Ticks{};
     if (latest > Ticks{}) length_ = start + latest - t_;
   }
 
@@ -320,7 +276,7 @@ class March {
     const double largest_reference = set_allowed();
     watch_.tails(stage_.rises(), tails_, errors_);
     const bool is_within_measure =
-        length_ <= Ticks{measure_, 0} && measure_ < shortest_delay().whole / kManyEchoes;
+        length_ <= Ticks{measure_, 0} && measure_ < kinks_.shortest_delay().whole / kManyEchoes;
     bool has_plain_kink = false;
     for (std::size_t j = 0; j < delays_.size(); ++j) {
       auto& [part, kernel, misfit] = delays_[j];
@@ -395,7 +351,7 @@ class March {
       const Ticks shortest = ladder_[rung_for(on_kinks_.blur() / control_.reach)];
       if (!jumps_)
         jumps_.emplace(model_, rule_, clock_, host_, inputs_, control_.margins, shortest);
-      jumps = &jumps_->on_last(kinks_);
+      jumps = &jumps_->on_last(kinks_.met());
     }
     row_on_kink_ = last;
     return on_kinks_.store(after, jumps, first, last, coordinates, doubts);
@@ -434,6 +390,7 @@ class March {
   Watch<T> watch_;
   const Ticks end_, slack_;
   std::vector<Delay> delays_;
+  KinkTimes kinks_;
   const __int128 measure_;
   const Ladder ladder_;
   const bool has_cusps_ = has_fractional(model_.op);
@@ -448,7 +405,6 @@ class March {
   Size pause_ = 0;  // steps until they may grow again
   Size row_ = 0, row_on_kink_ = 0, trials_ = 0;
   Ending ending_ = Ending::kDone;
-  std::vector<Ticks> kinks_;
   std::optional<Jumps<T>> jumps_;
   bool has_met_floor_ = false;
   std::optional<double> lower_floor_;
