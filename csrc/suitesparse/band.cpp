@@ -87,7 +87,8 @@ class BandFactor : public Factor {
  public:
   BandFactor(const Pattern& pattern, int width, Values values) {
     entries = static_cast<double>(pattern.n) * (width + 1);
-    if (!values.is_complex && entries >= kLongEntries && pattern.n >= kLongAspect * width) {
+    if (width && !values.is_complex && entries >= kLongEntries &&
+        pattern.n >= kLongAspect * width) {
       from_both_ends(pattern, width, values);
     } else {
       from_the_top(pattern, width, values);
