@@ -7,12 +7,12 @@ as it is for a solve, with a basis for each two decades, which is kept with the 
 import numpy as np
 
 from bromwich._arguments import Array, to_dense
-from bromwich.frequency.request import Aim, Served, channels_of, store_of
+from bromwich.frequency.request import SPAN, Aim, Served, channels_of, highest_first, store_of
 from bromwich.guarantee.memory import BASIS_GROWTH, BASIS_SAFETY
-from bromwich.linalg.memory import pencil_at
+from bromwich.linalg.memory import finite_weights
 from bromwich.linalg.shifts import Tally
 from bromwich.models.facts import Fact
-from bromwich.models.forms import stated_form, without_ratio
+from bromwich.models.forms import stated_form
 from bromwich.models.system import System
 from bromwich.reduction.growth import Schedule, grow
 from bromwich.reduction.memory.block import chunks
@@ -21,7 +21,7 @@ from bromwich.reduction.memory.modal_damping import ModalDamping
 from bromwich.reduction.memory.projection import LARGEST_SMALL, Projection
 
 # All of these only tune speed, and limit the work.
-_SPAN, _SAMPLES, _FEW_OUTPUTS, _FIRST_VECTORS, _NEAR_ROUNDING = 100.0, 12, 8, 4, 8.0
+_SAMPLES, _FEW_OUTPUTS, _FIRST_VECTORS, _NEAR_ROUNDING = 12, 8, 4, 8.0
 _AHEAD, _MINOR = 1.5, 0.1  # of the highest point; of the larger of two errors
 _MOST_VECTORS = int(BASIS_GROWTH * LARGEST_SMALL)
 
@@ -30,17 +30,13 @@ _damping_of = Fact(lambda system: ModalDamping(equations_of(system).T))
 
 def by_two_bases(system: System, z: Array, places: Array, aim: Aim) -> Served:
     """From the highest points down."""
-    places, store = places[z[places] != 0], store_of(system)
-    places = places[np.argsort(-np.abs(z[places]))]
-    with np.errstate(all="ignore"):
-        is_pole = ~np.isfinite(equations_of(system).T.weights(z[places])).all(axis=0)
-    if is_pole.any():
-        pencil_at(without_ratio(system), z[places[is_pole][0]])  # which raises, and says so
+    places, store = highest_first(z, places), store_of(system)
+    finite_weights(equations_of(system).T, z[places])
     while len(places):
         top = abs(z[places[0]])
-        reduced = store.take(_Reduced, lambda kept: 1 <= kept.top / top < _SPAN)  # noqa: B023
+        reduced = store.take(_Reduced, lambda kept: 1 <= kept.top / top < SPAN)  # noqa: B023
         reduced = reduced or _Reduced(system, _AHEAD * top)
-        is_own = np.abs(z[places]) * _SPAN > reduced.top
+        is_own = np.abs(z[places]) * SPAN > reduced.top
         served = reduced.grown(z, places[is_own], aim)
         store.put(reduced, 2 * reduced.block.basis.vectors.nbytes)
         yield from served
@@ -63,7 +59,7 @@ class _Reduced:
         for rows in () if read else self._rows:
             self._projection.seek_outputs(self.block, rows)
         if len(self.block.loads):
-            self.block.add_shift(*[top / np.sqrt(_SPAN)] * 2)
+            self.block.add_shift(*[top / np.sqrt(SPAN)] * 2)
 
     @property
     def steps(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bromwich._arguments import EPS, Array, to_dense
 from bromwich.errors import InputError
-from bromwich.frequency.request import Aim, Channels, Served, store_of
+from bromwich.frequency.request import SPAN, Aim, Channels, Served, highest_first, store_of
 from bromwich.frequency.schur import SchurForm, tabulated
 from bromwich.linalg.costs import BasisCosts
 from bromwich.linalg.pencil import pencil_of
@@ -31,7 +31,7 @@ from bromwich.reduction.structures.ports import CONTROLLER, Outputs, Spaces
 from bromwich.reduction.structures.space import Space, Wish
 
 # All of these only tune speed and memory. Times are nanoseconds.
-_SPAN, _SAMPLES, _WISHES, _CHUNK_ENTRIES = 100.0, 40, 6, 1_000_000
+_SAMPLES, _WISHES, _CHUNK_ENTRIES = 40, 6, 1_000_000
 _SOLVE_SHARE, _USUAL_RTOL, _LOPSIDED = 1e-3, 1e-8, 3
 _STEPS_FOR_A_POINT, _MOST_TIME, _MOST_BYTES, _MOST_VECTORS = 25, 3e10, 3e9, (2400, 600)
 _MANY_OUTPUTS, _NEAR_FLOOR, _FAR_BELOW = 200, 8, 1e4
@@ -48,13 +48,12 @@ def by_projection(
         return
     if any(abs(system.B[q, :]).sum() for plant in loop.plants for q in plant.halves[:-1]):
         return
-    places = places[z[places] != 0]
-    places, store = places[np.argsort(-np.abs(z[places]))], store_of(system)
+    places, store = highest_first(z, places), store_of(system)
     while len(places):
         top = abs(z[places[0]])
         projection = store.take(Projection, lambda kept: kept.suits(top, goal))  # noqa: B023
         if projection is None:
-            horizon = SHIFT * np.sqrt(_SPAN) / top
+            horizon = SHIFT * np.sqrt(SPAN) / top
             energies = [Energy.proved(p.model, horizon, Tally(), workers) for p in loop.plants]
             for plant, energy in zip(loop.plants, energies, strict=True):
                 if plant.model.ratio and (energy is None or energy.growth * horizon > 1):
@@ -65,7 +64,7 @@ def by_projection(
                 return
             spaces = [Space(energy, goal, Tally()) for energy in filter(None, energies)]
             projection = Projection(system, loop, spaces)
-        is_own = np.abs(z[places]) * _SPAN >= top
+        is_own = np.abs(z[places]) * SPAN >= top
         judge = _Judge(projection, z, aim, places[is_own])
         yield from judge.grown()
         yield from judge.served(places[~is_own])

@@ -12,6 +12,8 @@ from bromwich.models.forms import rate_outputs, reads_accelerations, stated_outp
 from bromwich.models.system import System
 from bromwich.reduction.growth import Store
 
+SPAN = 100.0  # of the points that one basis serves; it only tunes speed
+
 # Each way yields some places, with H there and its errors, by z, output and input.
 Served = Iterator[tuple[Array, Array, Array]]
 
@@ -60,3 +62,9 @@ def channels_of(system: System) -> Channels:
 def store_of(system: System) -> Store:
     """The bases and forms that later sweeps go on with."""
     return Store()
+
+
+def highest_first(z: Array, places: Array) -> Array:
+    """The order in which projections take their points. They leave zero to another way."""
+    places = places[z[places] != 0]
+    return places[np.argsort(-np.abs(z[places]))]

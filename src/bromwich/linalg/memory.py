@@ -68,12 +68,16 @@ def memory_terms(system: System) -> list[tuple[Factor, Any]]:
 def pencil_at(system: System, z: complex, backend: str = "auto") -> Pencil:
     """One that equals T at this z. All share a symbolic analysis."""
     T = operator_of(system if z else without_ratio(system))  # damping does nothing at rest
-    with np.errstate(all="ignore"):
-        weights = np.array(T.weights(complex(z)))
-    if not np.isfinite(weights).all():
-        raise InputError(f"a kernel has a pole at z = {z:.10g}, or overflows there")
-    A = as_sparse("A", T.combination.assemble([0, *-weights[1:]]))
+    A = as_sparse("A", T.combination.assemble([0, *-finite_weights(T, complex(z))[1:]]))
     return Pencil(T.matrices[0], A, backend, T.combination.layout)
+
+
+@np.errstate(all="ignore")
+def finite_weights(T: Operator, z: Any) -> Array:
+    weights = np.array(T.weights(z))
+    if len(poles := np.extract(~np.isfinite(weights).all(axis=0), z)):
+        raise InputError(f"a kernel has a pole at z = {poles[0]:.10g}, or overflows there")
+    return weights
 
 
 def collected(terms: Iterable[tuple[Any, Any]]) -> Operator:

@@ -131,9 +131,13 @@ def normal_modes(M: Array, K: Array) -> tuple[Array, Array]:
 def geometric_mean(M: Array, K: Array) -> Array:
     """``M (M^{-1} K)^{1/2}``"""
     squares, shapes = normal_modes(M, K)
-    forces = M @ shapes
-    mean = (np.sqrt(squares) * forces) @ forces.T
-    return (mean + mean.T) / 2
+    return mean_of_modes(squares, M @ shapes)
+
+
+def mean_of_modes(squares: Array, momenta: Array) -> Array:
+    """The geometric mean, from the squared frequencies and M times the shapes."""
+    mean = (np.sqrt(squares) * momenta) @ momenta.T.conj()
+    return (mean + mean.T.conj()) / 2
 
 
 def _unit_diagonal(M: Array) -> Array:

@@ -4,6 +4,7 @@ No contour that opens to the left holds the roots of a delay. So the model is ma
 is stepped. The error is the distance from a run on a smaller basis, and from a coarser one.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -84,32 +85,34 @@ def _projected_or_whole(
 ) -> tuple[Sums, "_Reduced"]:
     """A model whose projection fails is stepped whole. If it is large and dissipative, that can
     only help where the basis has run out, and may well fail too."""
-    level, is_large = runs.level, runs.equations.size > LARGEST_SMALL
-    is_sound, reached = reduced.is_dissipative and is_large, None
+    level, is_sound = runs.level, reduced.is_dissipative and runs.equations.size > LARGEST_SMALL
 
     def is_last() -> bool:
         is_futile = is_sound and not (judge.is_exhausted and runs.may_be_whole)
         return not reduced.projection.blocks or is_futile or job.problem.nodes_left < 0
 
+    def whole() -> tuple[Sums, _Reduced]:
+        runs.level, radius = level, judge.radius() if is_sound else reduced.radius
+        unreduced = _Reduced(job, runs, [], radius)
+        if runs.equations.size <= LARGEST_SMALL:
+            return _Judge(runs, unreduced).settled(), unreduced
+        return runs.refined(model := runs.whole(radius or 0.0), model), unreduced
+
     try:
         reached = runs.with_states(judge.settled())
-        if (excess := runs.latest) <= 1 or is_last():
-            return reached, reduced
     except _FAILURES:
         if is_last():
             raise
-    try:
-        runs.level, radius = level, judge.radius() if is_sound else reduced.radius
-        whole = _Reduced(job, runs, [], radius)
-        if is_large:
-            sums = runs.refined(model := runs.whole(radius or 0.0), model)
-        else:
-            sums = _Judge(runs, whole).settled()
-        if not (is_sound and reached) or runs.latest < excess:
-            return runs.with_states(sums), whole
-    except _FAILURES:
-        if not (is_sound and reached):
-            raise
+        reached = None
+    if reached and ((excess := runs.latest) <= 1 or is_last()):
+        return reached, reduced
+    if not (reached and is_sound):
+        sums, unreduced = whole()
+        return runs.with_states(sums), unreduced
+    with suppress(*_FAILURES):
+        sums, unreduced = whole()
+        if runs.latest < excess:
+            return runs.with_states(sums), unreduced
     return reached, reduced
 
 

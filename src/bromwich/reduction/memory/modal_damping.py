@@ -15,7 +15,7 @@ from bromwich.guarantee.spectrum import RIGID_ROUNDINGS
 from bromwich.linalg.memory import Factor, collected, factors_of
 from bromwich.linalg.operator import Operator
 from bromwich.linalg.shifts import Tally
-from bromwich.models.structure import normal_modes
+from bromwich.models.structure import mean_of_modes, normal_modes
 from bromwich.reduction.basis import Basis
 from bromwich.reduction.memory.block import Block, solver_of
 from bromwich.reduction.memory.equations import OF_MASS, OF_STIFFNESS
@@ -46,10 +46,9 @@ def modally_damped(T: Operator, small: Sequence[Array], rows: Array) -> Operator
     gross, has_mass = W**2 @ springs.diagonal(), M.diagonal() > 0
     lift = np.sqrt(EPS) * np.median(gross[has_mass] / M.diagonal()[has_mass])
     shapes = normal_modes(M, K + lift * M)[1]
-    squares, forces = np.sum(shapes * (K @ shapes), axis=0), inertia @ shapes
+    squares = np.sum(shapes * (K @ shapes), axis=0)
     squares[squares <= RIGID_ROUNDINGS * EPS * (gross @ shapes**2)] = 0
-    damping = (np.sqrt(squares) * forces) @ forces.T.conj()
-    return collected([*matrices.items(), (Factor(1), damping + damping.T.conj())])
+    return collected([*matrices.items(), (Factor(1), 2 * mean_of_modes(squares, inertia @ shapes))])
 
 
 def _motions(rows: Array, M: Sparse, K: Sparse, G: Sparse) -> Array:
