@@ -44,7 +44,8 @@ class Data:
 
     def feedthrough(self, D: Array, times: Array) -> tuple[Array, Array] | None:
         """The columns of D that are not zero, and their inputs at some times."""
-        fed = np.flatnonzero(D.any(axis=0))
+        # The zeros of a system without D are one broadcast number, for as many outputs as states.
+        fed = np.flatnonzero((D if D.strides[0] else D[:1]).any(axis=0))
         if not len(fed):
             return None
         return D[:, fed], np.array([self.signals[j](times) for j in fed.tolist()])
