@@ -72,18 +72,26 @@ def _kinematic_pairs(E: Sparse, A: Sparse) -> tuple[Array, Array]:
     return A.indices[entries], np.repeat(np.arange(n), np.diff(A.indptr))[entries]
 
 
+def _starts_plainly(E: Sparse, A: Sparse, size: int) -> bool:
+    """Whether so many unknowns may be ``[q, q']``, by their diagonals."""
+    half, is_odd = divmod(size, 2)
+    return not is_odd and all((X.diagonal(k)[:half] == 1).all() for X, k in ((A, half), (E, 0)))
+
+
 @Fact
 def second_order_form(system: System) -> Mechanical | None:
     """The blocks, with or without multipliers, and with the unknowns in any order."""
     n = state_count(system)
-    positions, velocities = np.arange(n // 2), np.arange(n // 2, n)
     if given := structure_of(system):
         D = -system.A[n // 2 :, n // 2 :] if given.ratio else given.D
-        return Mechanical(given.M, D, given.K, positions, velocities)
+        return Mechanical(given.M, D, given.K, np.arange(n // 2), np.arange(n // 2, n))
     E, A = system.E, system.A
     if 2 * np.count_nonzero(A.diagonal()) > n:  # positions have no diagonal entry
         return None
-    if n % 2 or not ((A.diagonal(n // 2) == 1).all() and (E.diagonal()[positions] == 1).all()):
+    with_mass = int(np.searchsorted(E.indptr, E.nnz))  # any multipliers often come last
+    if size := next((size for size in (n, with_mass) if _starts_plainly(E, A, size)), 0):
+        positions, velocities = np.arange(size).reshape(2, -1)
+    else:
         positions, velocities = _kinematic_pairs(E, A)
     roles = np.bincount(np.r_[positions, velocities], minlength=n)
     if not len(positions) or roles.max() > 1:
