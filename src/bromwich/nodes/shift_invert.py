@@ -358,8 +358,8 @@ class ShiftInvertArnoldi:
         """The solutions at those of the nodes that one space at this site can serve."""
         contour, is_section = request.contour, site.shift != request.site.shift
         store = None if is_section else self.store or self._common.get(site)
-        load = _mark(b := request.sources[source])
-        space = self._space(request, b, load, site, limit, store)
+        mark = _mark(b := request.sources[source])
+        space = self._space(request, b, mark, site, limit, store)
         stride, before = self.costs.stride(len(indices)), space.process.steps
         solutions = space.grown(contour.nodes, indices, target, limit, stride, self.workers)
         steps = space.process.steps
@@ -371,17 +371,17 @@ class ShiftInvertArnoldi:
         duration = (site.slack * 4 if is_section else request.site.slack) * contour.window[1]
         solutions = space.with_noise(solutions, contour.nodes, target, duration)
         if store is not None:
-            store.put(space, space.process.basis[:steps].nbytes, load)
+            store.put(space, space.process.basis[:steps].nbytes, mark)
         return replace(solutions, source=source)
 
     def _space(
-        self, request: Request, b: Array, load: float, site: Site, limit: int, store: Store | None
+        self, request: Request, b: Array, mark: float, site: Site, limit: int, store: Store | None
     ) -> KrylovSpace:
         gauge, how = request.gauge, (self.precision, request.adjoint)
         is_complex = not gauge.is_real or site.shift.imag != 0
         inverse = self.shifts.near(site.shift, site.slack, is_complex=is_complex)
         kept = store and store.take(
-            KrylovSpace, lambda space: space.adopt(inverse, b, gauge, *how), load
+            KrylovSpace, lambda space: space.adopt(inverse, b, gauge, *how), mark
         )
         capacity = min(limit, max(30, int(_BASIS_BYTES / (8 * (1 + is_complex) * gauge.n))))
         is_long = expected_steps(request) > _FEW_STEPS

@@ -105,7 +105,7 @@ def grow(
 class _Entry(NamedTuple):
     reduction: object
     size: float
-    load: float | None
+    mark: float | None
 
 
 class Store:
@@ -119,22 +119,22 @@ class Store:
         self._loads, self._earlier_loads = set[float](), deque[float](maxlen=_REMEMBERED_LOADS)
 
     def take(
-        self, kind: type[_Kept], fits: Callable[[_Kept], object], load: float | None = None
+        self, kind: type[_Kept], fits: Callable[[_Kept], object], mark: float | None = None
     ) -> _Kept | None:
         with self._lock:
             for k, (kept, _, own) in enumerate(self._kept):
-                if own == load and isinstance(kept, kind) and fits(kept):
+                if own == mark and isinstance(kept, kind) and fits(kept):
                     del self._kept[k]
                     return kept
         return None
 
-    def put(self, reduction: object, size: float, load: float | None = None) -> None:
-        """With its size in bytes. One that serves a single `load` has a number that marks that."""
+    def put(self, reduction: object, size: float, mark: float | None = None) -> None:
+        """With its size in bytes. One that serves a single load has a `mark` for that load."""
         with self._lock:
-            self._kept.insert(0, _Entry(reduction, size, load))
+            self._kept.insert(0, _Entry(reduction, size, mark))
             totals = np.cumsum([max(entry.size, _LEAST_BYTES) for entry in self._kept])
             del self._kept[max(int(np.sum(totals <= self._room)), 1) :]
-            self._loads |= set() if load is None else {load}
+            self._loads |= set() if mark is None else {mark}
 
     def end_solve(self) -> None:
         """Drops what is large and serves a load that only one earlier solve had. A loop over ever
@@ -145,8 +145,8 @@ class Store:
                 entry
                 for entry in self._kept
                 if entry.size <= _LEAST_BYTES
-                or entry.load is None
-                or entry.load in loads
-                or earlier.count(entry.load) > 1
+                or entry.mark is None
+                or entry.mark in loads
+                or earlier.count(entry.mark) > 1
             ]
             earlier.extend(loads)
