@@ -378,3 +378,23 @@ def test_crowded_modes_of_a_constrained_structure_in_first_order():
     masses = np.r_[200, np.full(1498, 100.0)]
     squares = la.eigvalsh(K[:-1, :-1] / np.sqrt(np.outer(masses, masses)), subset_by_index=(0, 5))
     assert_poles(found, -1.25 * squares + 1j * np.sqrt(squares - (1.25 * squares) ** 2))
+
+
+@pytest.mark.parametrize("n", [3, 30, 1000])
+@pytest.mark.parametrize("tau", [1e-12, 1e-14, 1e-20])
+@pytest.mark.parametrize("is_divided", [False, True])
+def test_fast_states_that_follow_a_slow_mode_do_not_make_it_zero(n, tau, is_divided):
+    """Each spring has a Maxwell branch beside it, which relaxes at once."""
+    K, one, row = n * line(n), sp.eye_array(n), 1 / tau if is_divided else 1
+    A = sp.block_array([[None, one, None], [-1.1 * K, None, K / 10], [row * one, None, -row * one]])
+    found = bw.modes(bw.System(A, E=sp.block_diag([one, one / n, row * tau * one])), 2)
+    assert_poles(found, 2j * n * np.sin(np.array([1, 2]) * np.pi / (2 * n + 2)))
+
+
+@pytest.mark.parametrize("tau", [1e-10, 1e-14])
+def test_slow_poles_among_mostly_fast_states(tau):
+    n, one = 8, np.eye(8)
+    A = np.kron([[-1, 1, 1], [1, -4, 0], [1, 0, -4]], one)
+    A = A - la.block_diag(line(n).toarray(), 0 * one, 0 * one)
+    exact = -0.5 - (2 * np.sin(np.array([1, 2]) * np.pi / (2 * n + 2))) ** 2
+    assert_poles(bw.modes(bw.System(A, E=np.kron(np.diag([1, tau, tau]), one)), 2), exact)

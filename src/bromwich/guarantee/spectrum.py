@@ -51,6 +51,9 @@ RANK_NOISE, RANK_SIGNAL = 8.0, 64.0
 # A mode is rigid if its strain energy is within so many eps of the terms that cancel in it. Its
 # root would otherwise turn that rounding into a damping of 1e-8 of the highest frequency.
 RIGID_ROUNDINGS = 16.0
+# Zero is no pole if so many eps in A's entries move its inverse by less than this share. A singular
+# A gives 1 or more, which leaves four digits for an estimate that is too low.
+SURELY_REGULAR = 1e-4
 # Exported matrices carry about ten digits, and are symmetric and semidefinite only to those.
 EXPORT_ROUNDING = 1e-8
 

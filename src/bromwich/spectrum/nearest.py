@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bromwich._arguments import EPS, Array
 from bromwich.errors import AccuracyError, InputError
-from bromwich.guarantee.spectrum import DRIFT_SAFETY, RIGID_ROUNDINGS
+from bromwich.guarantee.spectrum import DRIFT_SAFETY, RIGID_ROUNDINGS, SURELY_REGULAR
 from bromwich.linalg.krylov_schur import KrylovSchur
-from bromwich.linalg.pencil import Pencil
+from bromwich.linalg.pencil import Breakdown, Pencil
 from bromwich.linalg.shifts import ShiftInvert, Shifts
 from bromwich.recognition.structure import _kinematic_pairs
 from bromwich.spectrum.modes import dense_modes
@@ -21,7 +22,7 @@ from bromwich.spectrum.wong import MAX_DENSE_STATES
 _SMALL, _DENSE_SHARE = 200, 1 / 8
 _SHIFTS, _OFFSET, _ONWARD, _FIRST_SLACK = 5, 0.01, 1.3, 1e-7
 _FIRST_GOAL, _GOAL = 1e-3, 1e-13  # of solves and residuals: as a share of rtol, and if that fails
-_STEPS, _STEPS_EACH = 1000, 20
+_STEPS, _STEPS_EACH, _POWER_STEPS = 1000, 20, 5
 _APART = 1e-11  # moves the copies of an eigenvalue, so that their vectors come out independent
 _PARALLEL = 100.0  # the condition from which their vectors count as those of a defective one
 
@@ -110,8 +111,11 @@ class _Poles:
     """One request, on one pencil."""
 
     def __init__(self, pencil: Pencil, request: Request) -> None:
-        self._pencil, self._request, (E, A) = pencil, request, pencil.terms
+        self._pencil, (E, A) = pencil, pencil.terms
         self._pairs = positions, velocities = _kinematic_pairs(E, A)
+        # Masses on springs may come with further states, as those of a viscoelastic layer.
+        has_springs = bool(len(positions) and A[velocities, positions].all())
+        self._request = request = request._replace(has_inertia=request.has_inertia or has_springs)
         self._power = 0.5 if request.has_inertia and len(positions) else 1.0
         masses, forces = abs(E.diagonal()), abs(A.diagonal())
         if self._power < 1:
@@ -123,12 +127,30 @@ class _Poles:
         ratios = forces[has_both] / masses[has_both]
         self._rate = np.median(ratios) ** self._power if len(ratios) else natural_units(E, A)[2]
 
+    @cached_property
+    def _static_doubt(self) -> float:
+        """The share by which the rounding of A's entries can move its inverse, whatever the units:
+        from the spectral radius of ``|A^-1| |A|``, by the power method with random signs."""
+        A, n, draw = self._pencil.A, self._pencil.n, np.random.default_rng(0).standard_normal
+        try:
+            solve, x, gains = self._pencil.factorize(0.0).solve, np.ones(n), []
+            for _ in range(_POWER_STEPS):
+                x = np.abs(solve(draw(n) * (abs(A) @ (x / x.max()))))
+                gains.append(x.max())
+        except (Breakdown, AccuracyError):
+            return np.inf
+        return RIGID_ROUNDINGS * EPS * np.sqrt(n) * float(np.fmin(np.max(gains[1:]), np.inf))
+
     def dense(self) -> Found:
+        """A decomposition loses the slowest poles of a very stiff pencil, and a search does not."""
         rtol, found = self._request.rtol, self._decomposed(polish=False)
-        if found.misses(rtol).any():
-            with suppress(np.linalg.LinAlgError):
-                polished = self._decomposed(polish=True)
-                return min(found, polished, key=lambda each: each.misses(rtol).sum())
+        ways: list[Callable[[], Found]] = [partial(self._decomposed, True), self.by_krylov]
+        for way in ways:
+            if found.misses(rtol).any():
+                with suppress(np.linalg.LinAlgError, AccuracyError):
+                    other = way()
+                    if len(other.poles) >= len(found.poles):
+                        found = min(found, other, key=lambda each: each.misses(rtol).sum())
         return found
 
     def _decomposed(self, polish: bool) -> Found:
@@ -150,13 +172,18 @@ class _Poles:
         rate = np.fmin(self._rate, (forces / np.where(masses, masses, np.nan)) ** self._power)
         # Rounding makes a pair of a double real pole, and two small poles of a double zero.
         tidy = np.where(self._pencil.is_real & (np.abs(z.imag) <= error), z.real, z)
-        tidy[(np.abs(z) <= error) & (error <= root * rate)] = 0
+        # Fast unknowns that only follow a slow mode have a high rate, and yet excuse nothing.
+        share = self._static_doubt if (error >= request.rtol * np.abs(z)).any() else np.inf
+        may_be_zero = share > SURELY_REGULAR
+        error = np.where(z == 0, error if may_be_zero else np.inf, error)
+        tidy[(np.abs(z) <= error) & (error <= root * rate) & may_be_zero] = 0
         sizes, blur = np.abs(tidy), RIGID_ROUNDINGS * EPS * rate
         if request.has_inertia:
             blur = blur * rate / (sizes + np.sqrt(blur * rate))
+        blur = np.minimum(blur, share * sizes) if share < 1 else blur
         clusters = (shapes[:, np.abs(poles - poles[j]) <= errors[j]] for j in chosen)
         is_defective = [np.linalg.cond(Y / np.linalg.norm(Y, axis=0)) > _PARALLEL for Y in clusters]
-        blur = np.where(sizes == 0, np.inf, blur + root * sizes * is_defective)
+        blur = np.where((sizes == 0) & may_be_zero, np.inf, blur + root * sizes * is_defective)
         return Found(tidy, X, error + np.abs(tidy - z), blur, is_proved)
 
     def by_krylov(self) -> Found:
