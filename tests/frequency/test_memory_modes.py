@@ -93,3 +93,62 @@ def test_rational_kernels_give_the_poles_of_the_model_with_their_states(seed):
     for z, shape in zip(found.poles, found.shapes.T, strict=True):
         state = np.linalg.svd(z * E - A)[2][-1, :n]
         assert abs(state @ shape) == pytest.approx(np.linalg.norm(state), rel=1e-5)
+
+
+def branched_chain(n, kernel, is_free=False, unit=1.0):
+    """With a kernel across one spring; and K, and that spring's strain."""
+    strains = (np.eye(n + 1, n) - np.eye(n + 1, n, -1))[is_free : n + 1 - is_free]
+    K, arm = n * strains.T @ strains, strains[1]
+    memory = [(kernel, np.outer(arm, arm))]
+    return bw.System.second_order(np.eye(n) / n / unit**2, None, K, memory=memory), K, arm
+
+
+def poles_with_a_branch(K, arm, rate, count):
+    """Its force f follows ``f' = strain' - rate f``; or if the rate is None, ``f' = strain``."""
+    n = len(K)
+    force = [arm, 0 * arm, 0] if rate is None else [0 * arm, arm, -rate]
+    A = np.block([[0 * K, np.eye(n), np.zeros((n, 1))], [-n * K, 0 * K, -n * arm[:, None]], force])
+    poles = np.linalg.eigvals(A)
+    poles = poles[(poles.imag >= 0) & (abs(poles) > 1e-4)]
+    return poles[np.argsort(abs(poles))][:count]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6, 1e9])
+@pytest.mark.parametrize("near", [0, 1e-9j])
+def test_the_unit_of_time_does_not_matter(unit, near):
+    system, K, arm = branched_chain(100, ([0.01 / unit, 0], [0.01 / unit, 1]), unit=unit)
+    found = bw.modes(system, 4, near=near * unit)
+    np.testing.assert_allclose(found.poles / unit, poles_with_a_branch(K, arm, 100, 4), rtol=1e-8)
+
+
+@pytest.mark.parametrize("n", [90, 150])
+@pytest.mark.parametrize(
+    ("kernel", "rate", "is_free"), [(([1, 0], [1, 1]), 1, True), (([1], [1, 0]), None, False)]
+)
+def test_the_poles_of_a_kernel_are_not_those_of_the_system(n, kernel, rate, is_free):
+    system, K, arm = branched_chain(n, kernel, is_free)
+    poles = bw.modes(system, 5).poles
+    assert (zeros := np.sum(abs(poles) < 1e-4)) in ((1, 2) if is_free else (0,))
+    exact = poles_with_a_branch(K, arm, rate, 5 - zeros)
+    np.testing.assert_allclose(poles[zeros:], exact, rtol=1e-8)
+
+
+@pytest.mark.parametrize("tau", [1e-13, 1e-16])
+def test_a_branch_that_relaxes_at_once_leaves_the_modes_alone(tau):
+    system, K, _ = branched_chain(10, ([tau, 0], [tau, 1]))
+    exact = 1j * np.sqrt(10 * np.linalg.eigvalsh(K)[:2])
+    np.testing.assert_allclose(bw.modes(system, 2).poles, exact, rtol=1e-8)
+
+
+def test_a_mass_of_low_rank_on_a_projection():
+    """A kernel on the second derivative is a mass, here the only one."""
+    n, K = 70, -line(70).toarray()
+    inerter = np.outer(*[np.eye(n)[1] - np.eye(n)[0]] * 2)
+    system = bw.System(-K, memory=[(1e-2 * bw.fractional(2), -inerter)])
+    E, A = (
+        scipy.linalg.block_diag(np.eye(n), 1e-2 * inerter),
+        np.block([[0 * K, np.eye(n)], [-K, -np.eye(n)]]),
+    )
+    exact = scipy.linalg.eigvals(A, E)
+    exact = exact[np.argsort(abs(exact))][:3]
+    np.testing.assert_allclose(bw.modes(system, 3).poles, exact, rtol=1e-8)

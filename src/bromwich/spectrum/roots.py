@@ -30,6 +30,7 @@ from bromwich.linalg.memory import (
     equilibrated,
     factors_of,
     inverses,
+    linearised,
     realised,
     split_delays,
     square,
@@ -37,7 +38,7 @@ from bromwich.linalg.memory import (
 from bromwich.linalg.operator import Operator
 from bromwich.models.kernels import Delay, Power
 from bromwich.parallel import batches, checkpoint
-from bromwich.spectrum.nearest import Request, crowded
+from bromwich.spectrum.nearest import Request, crowded, nearest_poles
 
 UPWARDS, BOTH_WAYS = np.r_[-1:20, 20:90:10], np.r_[-30:31]  # the decades of a ladder
 _BEYOND = 10.0 ** np.arange(1, 5)  # where a residual has long since reached its limit
@@ -84,6 +85,9 @@ class Ladder:
             is_sure = np.convolve(in_rows, np.ones(3), "same") > 0
         self.w, self.logs = w[is_sure], logs[is_sure]
         self.slopes = np.diff(self.logs.real) / np.diff(self.w.real)
+
+    def roots_at_zero(self) -> int:
+        return int(self.slopes[:1].sum() + 2 * SETTLED_SLOPE)
 
     def settled(self, within: float = SETTLED_SLOPE, end: int = -1) -> float:
         """The log of the radius from which the slope stays near the one at that end, 0 or -1."""
@@ -311,7 +315,7 @@ def nearest_roots(T: Operator, request: Request) -> tuple[Array, Array]:
     whole = Ladder(T, unit, BOTH_WAYS, None)
     low = min(whole.settled(end=0), -np.log(max(taus, default=1e-300))) - 1.1
     high = max(frozen.settled() + 1.3, np.log(4 * abs(near) + 1e4 / min(taus, default=np.inf)))
-    found = [(0j, 0.0)] * int(whole.slopes[0] + 2 * SETTLED_SLOPE)
+    found = [(0j, 0.0)] * whole.roots_at_zero()
     angles = -_OVERLAP - np.pi * (not request.upper), np.pi + _OVERLAP
     boxes = [(0.0, low, high, *angles)] * bool(low < high)
     for _ in range(_MOST_BOXES):
@@ -335,6 +339,26 @@ def nearest_roots(T: Operator, request: Request) -> tuple[Array, Array]:
             part[side + end] = 0.47 * box[side] + 0.53 * box[side + 1]
             heapq.heappush(boxes, (_distance(near, *part), *part))  # type: ignore[misc]
     raise crowded()
+
+
+def rational_roots(T: Operator, request: Request) -> tuple[Array, Array] | None:
+    """The same, far sooner, where T has no delay and no fractional power: the eigenvalues of its
+    linearisation. Rounding blurs those more than it does T, so None unless T confirms them."""
+    try:
+        found = nearest_poles(linearised(realised(T, lambda _: True)), request)
+    except (AccuracyError, InputError, SingularPencilError):
+        return None
+    roots, errors = found.poles, found.error * (found.poles != 0)
+    if len(roots) < request.pole_count or not (errors <= SAME_ROOT * np.abs(roots)).all():
+        return None
+    if zeros := np.sum(roots == 0):
+        counted = Ladder(T, np.abs(roots).max() or 1.0, BOTH_WAYS, None).roots_at_zero()
+        if counted < zeros or (counted > zeros and roots[-1]):
+            return None
+    copies = (np.abs(roots[:, None] - roots) <= errors[:, None] + errors).argmax(axis=1)
+    roots, errors = roots[copies], errors + np.abs(roots - roots[copies])
+    errors = np.maximum(errors, np.abs(polished(T, roots) - roots))
+    return (roots, errors) if (errors <= request.rtol * np.abs(roots)).all() else followed(T, roots)
 
 
 def _distance(z: complex, low: float, high: float, first: float, last: float) -> float:
