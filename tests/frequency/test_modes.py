@@ -398,3 +398,13 @@ def test_slow_poles_among_mostly_fast_states(tau):
     A = A - la.block_diag(line(n).toarray(), 0 * one, 0 * one)
     exact = -0.5 - (2 * np.sin(np.array([1, 2]) * np.pi / (2 * n + 2))) ** 2
     assert_poles(bw.modes(bw.System(A, E=np.kron(np.diag([1, tau, tau]), one)), 2), exact)
+
+
+def test_a_decomposition_that_breaks_down_leaves_the_poles_to_a_search(monkeypatch):
+    def singular(*_):
+        raise np.linalg.LinAlgError("as where the vectors of a defective pole coincide")
+
+    monkeypatch.setattr("bromwich.spectrum.nearest.dense_modes", singular)
+    found = bw.modes(bw.System(np.diag([-1.0, -2, -3, -4]) + np.eye(4, k=1)), 2)
+    assert_poles(found, [-1, -2])
+    assert found.enclosure == "searched"

@@ -143,14 +143,19 @@ class _Poles:
 
     def dense(self) -> Found:
         """A decomposition loses the slowest poles of a very stiff pencil, and a search does not."""
-        rtol, found = self._request.rtol, self._decomposed(polish=False)
+        rtol, found = self._request.rtol, None
+        with suppress(np.linalg.LinAlgError):  # as where the vectors of a defective pole coincide
+            found = self._decomposed(polish=False)
         ways: list[Callable[[], Found]] = [partial(self._decomposed, True), self.by_krylov]
         for way in ways:
-            if found.misses(rtol).any():
+            if not found or found.misses(rtol).any():
                 with suppress(np.linalg.LinAlgError, AccuracyError):
                     other = way()
+                    found = found or other
                     if len(other.poles) >= len(found.poles):
                         found = min(found, other, key=lambda each: each.misses(rtol).sum())
+        if not found:
+            raise crowded()
         return found
 
     def _decomposed(self, polish: bool) -> Found:
