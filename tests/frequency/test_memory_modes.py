@@ -81,7 +81,7 @@ def relaxing_chain(seed):
     return system, scipy.linalg.block_diag(np.eye(n), M, np.eye(count)), A
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 13, 169])
 def test_rational_kernels_give_the_poles_of_the_model_with_their_states(seed):
     (system, E, A), near = relaxing_chain(seed), [0, 2j, 5j][seed % 3]
     exact = scipy.linalg.eigvals(A, E)

@@ -74,6 +74,7 @@ class _Search:
         self._dampings = [has_ratio(b.T) and ModalDamping(b.T) for b in self.projection.blocks]
         self._request, self._is_counted, self._has_poles = request, False, cache(_has_poles)
         self._has_all_shifts = False
+        self._shapes: Array | None = None
         self.roots = self.error = self.blur = np.empty(0)
 
     @property
@@ -84,7 +85,8 @@ class _Search:
         """A row of coordinates for each root."""
         if not len(self.roots):
             return self.rows.T[:0]
-        return null_vectors(self._T, self.roots)[:, : len(self.rows)]
+        shapes = null_vectors(self._T, self.roots) if self._shapes is None else self._shapes
+        return shapes[:, : len(self.rows)]
 
     def extend(self, steps: int, shifts: list[Shift]) -> None:
         projection, roots = self.projection, self.roots
@@ -120,12 +122,18 @@ class _Search:
     def _find_roots(self) -> None:
         small, twin = self._small(False), jittered(self._small(True))
         self._T, twin = (realised(X, self._has_poles) for X in (small, twin))
-        self.roots, self.error = (
-            (self._is_counted and followed(self._T, self.roots))
-            or (not kernels_in(small) and rational_roots(self._T, self._request))
-            or nearest_roots(self._T, self._request)
-        )
-        self.blur = drift(self.roots, [polished(twin, self.roots)])
+        if found := not kernels_in(small) and rational_roots(self._T, self._request):
+            self.roots, self.error, blur, self._shapes = (
+                found.poles,
+                found.error,
+                found.blur,
+                found.shapes.T,
+            )
+        else:
+            sharpened, self._shapes = self._is_counted and followed(self._T, self.roots), None
+            self.roots, self.error = sharpened or nearest_roots(self._T, self._request)
+            blur = 0 * self.error
+        self.blur = blur + drift(self.roots, [polished(twin, self.roots)])
 
     def _small(self, is_twin: bool) -> Operator:
         projection = self.projection

@@ -24,6 +24,7 @@ from bromwich.guarantee.memory import (
     SURE_DETERMINANT,
     TURNING_GAIN,
 )
+from bromwich.guarantee.spectrum import DRIFT_SAFETY
 from bromwich.linalg.memory import (
     Filter,
     delays_in,
@@ -38,7 +39,7 @@ from bromwich.linalg.memory import (
 from bromwich.linalg.operator import Operator
 from bromwich.models.kernels import Delay, Power
 from bromwich.parallel import batches, checkpoint
-from bromwich.spectrum.nearest import Request, crowded, nearest_poles
+from bromwich.spectrum.nearest import Found, Request, crowded, nearest_poles
 
 UPWARDS, BOTH_WAYS = np.r_[-1:20, 20:90:10], np.r_[-30:31]  # the decades of a ladder
 _BEYOND = 10.0 ** np.arange(1, 5)  # where a residual has long since reached its limit
@@ -328,10 +329,10 @@ def nearest_roots(T: Operator, request: Request) -> tuple[Array, Array]:
         width, height = box[1] - box[0], box[3] - box[2]
         is_wide = np.exp(box[1]) * max(min(width, 1), height) * max(taus, default=0) > _WIDE_BOX
         if not is_wide and (inside := _roots_in(T, box)) is not None:
-            lowest = -_ON_AXIS if request.upper else _ON_AXIS - np.pi
-            for w, error in (pair for pair in inside if lowest < pair[0].imag < np.pi + _ON_AXIS):
-                z = np.exp(w)
-                found.append((z.real if abs(np.sin(w.imag)) < _ON_AXIS else z, error * abs(z)))
+            for w, error in inside:
+                slack, z = max(_ON_AXIS, DRIFT_SAFETY * error), np.exp(w)
+                if (-slack if request.upper else slack - np.pi) < w.imag < np.pi + slack:
+                    found.append((z.real if abs(np.sin(w.imag)) < slack else z, error * abs(z)))
             continue
         side = 0 if width > height else 2
         for end in (0, 1):
@@ -341,7 +342,7 @@ def nearest_roots(T: Operator, request: Request) -> tuple[Array, Array]:
     raise crowded()
 
 
-def rational_roots(T: Operator, request: Request) -> tuple[Array, Array] | None:
+def rational_roots(T: Operator, request: Request) -> Found | None:
     """The same, far sooner, where T has no delay and no fractional power: the eigenvalues of its
     linearisation. Rounding blurs those more than it does T, so None unless T confirms them."""
     try:
@@ -349,7 +350,8 @@ def rational_roots(T: Operator, request: Request) -> tuple[Array, Array] | None:
     except (AccuracyError, InputError, SingularPencilError):
         return None
     roots, errors = found.poles, found.error * (found.poles != 0)
-    if len(roots) < request.pole_count or not (errors <= SAME_ROOT * np.abs(roots)).all():
+    blur = np.where(roots == 0, 0, found.blur)
+    if len(roots) < request.pole_count or not (errors <= SAME_ROOT * np.abs(roots) + blur).all():
         return None
     if zeros := np.sum(roots == 0):
         counted = Ladder(T, np.abs(roots).max() or 1.0, BOTH_WAYS, None).roots_at_zero()
@@ -358,7 +360,9 @@ def rational_roots(T: Operator, request: Request) -> tuple[Array, Array] | None:
     copies = (np.abs(roots[:, None] - roots) <= errors[:, None] + errors).argmax(axis=1)
     roots, errors = roots[copies], errors + np.abs(roots - roots[copies])
     errors = np.maximum(errors, np.abs(polished(T, roots) - roots))
-    return (roots, errors) if (errors <= request.rtol * np.abs(roots)).all() else followed(T, roots)
+    is_sharp = (errors <= request.rtol * np.abs(roots) + blur).all()
+    confirmed = (roots, errors) if is_sharp else followed(T, roots)
+    return confirmed and found._replace(poles=confirmed[0], error=confirmed[1], blur=blur)
 
 
 def _distance(z: complex, low: float, high: float, first: float, last: float) -> float:
