@@ -152,3 +152,11 @@ def test_a_mass_of_low_rank_on_a_projection():
     exact = scipy.linalg.eigvals(A, E)
     exact = exact[np.argsort(abs(exact))][:3]
     np.testing.assert_allclose(bw.modes(system, 3).poles, exact, rtol=1e-8)
+
+
+@pytest.mark.parametrize("stiffness", np.geomspace(1e-15, 1e-11, 9))
+def test_a_root_at_the_edge_of_rounding_is_not_lost(stiffness):
+    """Two parts drift together, and next to nothing holds them."""
+    link = np.array([[1.0, -1], [-1, 1]])
+    system = bw.System(-link - stiffness * np.eye(2), memory=[(bw.delay(0.1), -link / 10)])
+    assert bw.modes(system, 1).poles == pytest.approx([0], abs=1e-10)

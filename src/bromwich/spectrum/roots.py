@@ -45,6 +45,7 @@ UPWARDS, BOTH_WAYS = np.r_[-1:20, 20:90:10], np.r_[-30:31]  # the decades of a l
 _BEYOND = 10.0 ** np.arange(1, 5)  # where a residual has long since reached its limit
 _ANY_PHASE = 0.43 + 0.59j  # stands for a delay, and cancels with nothing
 _OVERLAP, _ON_AXIS = 0.0123, 1e-9  # angles: by which boxes pass the real axis, and that count as 0
+_INWARDS = 1.1  # in w, from where a ladder settles; it keeps a path off round numbers
 # These only tune speed and memory, and limit the work.
 _CHUNK_ENTRIES, _MOST_POINTS, _MOST_BOXES = 2_000_000, 4000, 3000
 _FEW_RADIANS, _WIDE_BOX, _COUNTED_SIZE, _TURNING_WORK = 100.0, 40.0, 15.0, 1e8
@@ -86,9 +87,6 @@ class Ladder:
             is_sure = np.convolve(in_rows, np.ones(3), "same") > 0
         self.w, self.logs = w[is_sure], logs[is_sure]
         self.slopes = np.diff(self.logs.real) / np.diff(self.w.real)
-
-    def roots_at_zero(self) -> int:
-        return int(self.slopes[:1].sum() + 2 * SETTLED_SLOPE)
 
     def settled(self, within: float = SETTLED_SLOPE, end: int = -1) -> float:
         """The log of the radius from which the slope stays near the one at that end, 0 or -1."""
@@ -314,9 +312,9 @@ def nearest_roots(T: Operator, request: Request) -> tuple[Array, Array]:
     ):
         T, taus = split_delays(T)[0], []
     whole = Ladder(T, unit, BOTH_WAYS, None)
-    low = min(whole.settled(end=0), -np.log(max(taus, default=1e-300))) - 1.1
+    low = min(whole.settled(end=0), -np.log(max(taus, default=1e-300))) - _INWARDS
     high = max(frozen.settled() + 1.3, np.log(4 * abs(near) + 1e4 / min(taus, default=np.inf)))
-    found = [(0j, 0.0)] * whole.roots_at_zero()
+    found = [(0j, 0.0)] * _roots_within(T, low)
     angles = -_OVERLAP - np.pi * (not request.upper), np.pi + _OVERLAP
     boxes = [(0.0, low, high, *angles)] * bool(low < high)
     for _ in range(_MOST_BOXES):
@@ -354,7 +352,8 @@ def rational_roots(T: Operator, request: Request) -> Found | None:
     if len(roots) < request.pole_count or not (errors <= SAME_ROOT * np.abs(roots) + blur).all():
         return None
     if zeros := np.sum(roots == 0):
-        counted = Ladder(T, np.abs(roots).max() or 1.0, BOTH_WAYS, None).roots_at_zero()
+        ladder = Ladder(T, np.abs(roots).max() or 1.0, BOTH_WAYS, None)
+        counted = _roots_within(T, ladder.settled(end=0) - _INWARDS) if len(ladder.slopes) else 0
         if counted < zeros or (counted > zeros and roots[-1]):
             return None
     copies = (np.abs(roots[:, None] - roots) <= errors[:, None] + errors).argmax(axis=1)
@@ -363,6 +362,12 @@ def rational_roots(T: Operator, request: Request) -> Found | None:
     is_sharp = (errors <= request.rtol * np.abs(roots) + blur).all()
     confirmed = (roots, errors) if is_sharp else followed(T, roots)
     return confirmed and found._replace(poles=confirmed[0], error=confirmed[1], blur=blur)
+
+
+def _roots_within(T: Operator, low: float) -> int:
+    """Those of a modulus below ``exp(low)``, which count as zero. A cut adds a fraction."""
+    turns = _traced(T, lambda s: low + 1j * s, np.linspace(-np.pi, np.pi, 17)).turns()
+    return int(turns + 2 * SETTLED_SLOPE)
 
 
 def _distance(z: complex, low: float, high: float, first: float, last: float) -> float:
