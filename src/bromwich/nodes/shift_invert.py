@@ -102,7 +102,9 @@ class KrylovSpace:
         """
         solutions = None
         # Convergence speeds up, so the rate so far overstates what is left.
-        schedule = Schedule(_FIRST_STEPS + stride, most, stride, growth=0.4, share=0.8)
+        schedule = Schedule(
+            _FIRST_STEPS + stride, most, stride, growth=0.4, share=0.8, steps_per_fold=7.0
+        )
 
         def judge() -> tuple[float, int]:
             nonlocal solutions

@@ -42,8 +42,9 @@ class Schedule:
     fallen to `aim` times what is allowed, if they go on as they last did.
 
     Checks are `least` steps apart, or up to `growth` times the steps so far. Only a `share` of the
-    forecast is taken where convergence speeds up. An error that would take more than `patience`
-    times the `most` steps is left to another method.
+    forecast is taken where convergence speeds up. An error that has not been seen to fall is given
+    so many `steps_per_fold` of e. One that would take more than `patience` times the `most` steps
+    is left to another method.
     """
 
     first: int
@@ -53,6 +54,7 @@ class Schedule:
     aim: float = 1.0
     share: float = 1.0
     patience: float = np.inf
+    steps_per_fold: float = np.inf
     history: list[tuple[int, Array]] = field(default_factory=list)
     expects_last: bool = False  # whether the coming check should pass
 
@@ -69,12 +71,13 @@ class Schedule:
         return min(steps + max(int(min(needed.max(), furthest)), self.least), self.most)
 
     def forecast(self) -> Array:
-        """The further steps that each open error needs; infinite where it has not fallen."""
+        """The further steps that each open error needs."""
         (earlier, before), (steps, excesses) = (self.history * 2)[-2:]
         with np.errstate(all="ignore"):
             rates = np.log(before / excesses) / max(steps - earlier, 1)
-            needed = np.where(rates > 0, self.share * np.log(excesses / self.aim) / rates, np.inf)
-        return np.where(rates < np.inf, needed, np.inf)[~(excesses <= 1)]
+            each = np.where((rates > 0) & (rates < np.inf), self.share / rates, self.steps_per_fold)
+            needed = np.fmin(each * np.log(excesses / self.aim), np.inf)  # NaN gives infinity
+        return needed[~(excesses <= 1)]
 
 
 def grow(
