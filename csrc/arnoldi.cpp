@@ -5,7 +5,7 @@ namespace {
 
 constexpr Size kBlock = 2048;   // a block of the new vector stays in the first-level cache
 constexpr int kMostPasses = 4;  // each can uncover a new direction that is 16 digits smaller
-constexpr Size kEntriesPerThread = 200'000;
+constexpr Size kEntriesPerThread = 400'000;
 
 // Of two complex numbers. Sums over real and imaginary factors are kept apart, so few are swapped.
 using Parts = double __attribute__((vector_size(32), aligned(8), may_alias));

@@ -147,7 +147,8 @@ class Flow:
 def exponentials(M: Array) -> Array:
     """Of a matrix, or of a stack of them, whose corners are overwritten: SciPy's shortcut for
     triangular matrices fails on nearly equal diagonal entries."""
-    M[..., [0, -1], [-1, 0]] += 1e-200
+    M[..., 0, -1] += 1e-200
+    M[..., -1, 0] += 1e-200
     return scipy.linalg.expm(M)
 
 

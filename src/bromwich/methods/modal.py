@@ -226,6 +226,8 @@ class _Superposition:
         self, loads: Sequence[Load], to_user: Scaling, is_real: bool, workers: int, modes: Modes
     ) -> None:
         self._modes, self._to_user, self._is_real, self._workers = modes, to_user, is_real, workers
+        if modes.generator is not None:
+            return
         # Of a real system's conjugate modes, one counts for both.
         kept = np.flatnonzero((modes.rates.imag >= 0) | (not is_real))
         self._rates, left, self._right = modes.rates[kept], modes.left[kept], modes.right[:, kept].T

@@ -49,7 +49,10 @@ class Mechanical:
 
 def band_frequency(M: Sparse, K: Sparse) -> float:
     """About the top of the dense part of the spectrum; infinite if many unknowns lack mass."""
-    stiffness, masses = np.abs(K.diagonal()), np.abs(M.diagonal())
+    return _band_top(np.abs(M.diagonal()), np.abs(K.diagonal()))
+
+
+def _band_top(masses: Array, stiffness: Array) -> float:
     squares = np.divide(stiffness, masses, out=np.full(len(masses), np.inf), where=masses > 0)
     place = max(len(squares) - 1 - _LONE_MODES, 0)
     return float(np.sqrt(np.partition(squares, place)[place]))
@@ -76,6 +79,18 @@ def _starts_plainly(E: Sparse, A: Sparse, size: int) -> bool:
     """Whether so many unknowns may be ``[q, q']``, by their diagonals."""
     half, is_odd = divmod(size, 2)
     return not is_odd and all((X.diagonal(k)[:half] == 1).all() for X, k in ((A, half), (E, 0)))
+
+
+def held_band_frequency(system: System) -> float:
+    """That of a pencil of masses and springs with further unknowns, such as multipliers, that have
+    no mass; or else infinite. It only serves costs, so the blocks need not be found or checked."""
+    E, A = system.E, system.A
+    size = int(np.searchsorted(E.indptr, E.nnz))
+    if 0 < size < A.shape[0] and _starts_plainly(E, A, size):
+        half = size // 2
+        return _band_top(np.abs(E.diagonal()[half:size]), np.abs(A.diagonal(-half)[:half]))
+    held = second_order_form(system)
+    return band_frequency(held.M, held.K) if held and held.constraints else np.inf
 
 
 @Fact

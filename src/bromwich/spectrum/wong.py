@@ -99,7 +99,7 @@ def decouple(E: Array, A: Array) -> QuasiWeierstrass:
     E, A = E.astype(field, copy=False), A.astype(field, copy=False)
     with np.errstate(all="ignore"):
         form = _decouple_semi_explicit(E, A) or _decouple_any(E, A)
-    if not all(np.isfinite(part).all() for part in (form.S, form.T, form.J, form.N)):
+    if not np.isfinite(np.concatenate([form.S, form.T, form.J, form.N], axis=None)).all():
         raise AccuracyError("the quasi-Weierstrass form overflows; rescale the system's units")
     return form
 

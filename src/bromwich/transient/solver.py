@@ -297,13 +297,15 @@ def _solution(
     start, system = time.perf_counter(), workspace.system
     counts_before, used_before = workspace.counts()
     analysed_before = used_before | analysed_backends(inner_system_so_far(system))
-    times, order = np.unique(lags := data.lags(t), return_inverse=True)
+    lags = data.lags(t)
+    is_sorted = (lags[1:] > lags[:-1]).all()
+    times, rows = (lags.copy(), slice(None)) if is_sorted else np.unique(lags, return_inverse=True)
     versions = approximations(data, times)
     are_real = all(version.is_real(system) for version in versions)
     problem = problem_of(workspace, options, data, are_real)
     outcome = compared_outcome(problem, versions, times, first)
     workspace.store.end_solve()
-    sums, rows = outcome.verdict.sums, slice(None) if np.array_equal(times, lags) else order
+    sums = outcome.verdict.sums
     x = (sums.states.real if are_real else sums.states)[rows].T if sums.keeps_states else None
     if x is None or reads_accelerations(system):
         y = sums.outputs[rows].T

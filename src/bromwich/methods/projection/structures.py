@@ -34,7 +34,12 @@ from bromwich.models.structure import NOT_SEMIDEFINITE
 from bromwich.models.system import System
 from bromwich.progress import phase
 from bromwich.recognition.loop import loop_of
-from bromwich.recognition.structure import band_frequency, second_order_form, symmetric_structure
+from bromwich.recognition.structure import (
+    band_frequency,
+    held_band_frequency,
+    second_order_form,
+    symmetric_structure,
+)
 from bromwich.reduction.growth import grow
 from bromwich.reduction.structures.bound import Bound, error_bound
 from bromwich.reduction.structures.closed import Closed, Key
@@ -80,10 +85,12 @@ def cost(job: Job, least: float) -> float:
     on_outputs = problem.tolerance.on_outputs
     few = _FEW_RADIANS if on_outputs else _FEW_RADIANS_ON_STATES
     # Constraints only narrow the band, and eliminating them can take as long as short contours.
-    held = None if structure_of(problem.system) else second_order_form(problem.system)
-    if held and held.constraints is not None and band_frequency(held.M, held.K) * last <= few:
+    is_stated = structure_of(problem.system) is not None
+    if not is_stated and held_band_frequency(problem.system) * last <= few:
         return np.inf
-    is_plain_pencil = not (held or structure_of(problem.system) or wiring_of(problem.system))
+    is_plain_pencil = not (
+        is_stated or second_order_form(problem.system) or wiring_of(problem.system)
+    )
     system = problem.system if is_plain_pencil else without_multipliers(problem.system)
     if symmetric_structure(system) is not None:
         return 0.0 if _radians(job) > few or problem.gauge.n > _CHEAP_STRUCTURE else np.inf
