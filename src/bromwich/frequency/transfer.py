@@ -115,7 +115,7 @@ class Sweep:
     ) -> tuple[Array, Array]:
         """H and its errors, by z, output and input."""
         shape, is_open = (*port_counts(self.system), len(z)), np.ones(len(z), bool)
-        H, errors = (np.moveaxis(np.zeros(shape, kind), 2, 0) for kind in (complex, float))
+        H, errors = (np.zeros(shape, kind).transpose(2, 0, 1) for kind in (complex, float))
         if not state_count(self.system) or not H.size:
             H[:] = channels_of(self.system).D
             return H, errors
@@ -146,7 +146,7 @@ class Sweep:
                 yield from by_projection(system, z, left(), aim, self.workers, self.projections)
         if not len(places := left()):
             return
-        self.unbounded = np.r_[self.unbounded, z[places]]
+        self.unbounded = np.concatenate([self.unbounded, z[places]])
         if not z[places].any() and (is_large or not has_pencil(system)):
             system, is_free = without_ratio(system), False  # damping does nothing at rest
         if not has_pencil(system):

@@ -9,6 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -135,8 +136,8 @@ class Store:
         """With its size in bytes. One that serves a single load has a `mark` for that load."""
         with self._lock:
             self._kept.insert(0, _Entry(reduction, size, mark))
-            totals = np.cumsum([max(entry.size, _LEAST_BYTES) for entry in self._kept])
-            del self._kept[max(int(np.sum(totals <= self._room)), 1) :]
+            totals = accumulate(max(entry.size, _LEAST_BYTES) for entry in self._kept)
+            del self._kept[max(sum(total <= self._room for total in totals), 1) :]
             self._loads |= set() if mark is None else {mark}
 
     def end_solve(self) -> None:
