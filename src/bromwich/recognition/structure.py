@@ -103,9 +103,8 @@ def second_order_form(system: System) -> Mechanical | None:
     E, A = system.E, system.A
     if 2 * np.count_nonzero(A.diagonal()) > n:  # positions have no diagonal entry
         return None
-    with_mass = int(np.searchsorted(E.indptr, E.nnz))  # any multipliers often come last
-    if size := next((size for size in (n, with_mass) if _starts_plainly(E, A, size)), 0):
-        positions, velocities = np.arange(size).reshape(2, -1)
+    if _starts_plainly(E, A, n):
+        positions, velocities = np.arange(n).reshape(2, -1)
     else:
         positions, velocities = _kinematic_pairs(E, A)
     roles = np.bincount(np.r_[positions, velocities], minlength=n)
